@@ -1,0 +1,1 @@
+"""Compare runs with the twin, and fit the twin to runs."""

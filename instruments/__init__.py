@@ -1,0 +1,1 @@
+"""The cryostat rig: drivers, safety, the signal chain and the virtual lab."""

@@ -1,0 +1,1 @@
+"""Controller and digital twin for nanoparticle networks."""

@@ -1,0 +1,1 @@
+"""The Device contract, measurement protocols, analysis, run records and importers."""

@@ -1,0 +1,148 @@
+"""What a device measured, in a form from which any metric gets an honest error."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from protocols.arrays import Floats
+from protocols.errors import InputError
+from protocols.stimulus import Observable
+
+MAX_BATCHES = 32
+"""Repeats are pooled into at most this many batches, so memory does not grow with them."""
+
+UNITS = {
+    Observable.CURRENT: "A",
+    Observable.TUNNEL_CURRENT: "A",
+    Observable.DISPLACEMENT_CURRENT: "A",
+    Observable.POTENTIALS: "V",
+    Observable.CHARGES: "e",
+}
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error: floats, or arrays of one shape. NaN means unknown."""
+
+    value: Any
+    error: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """The response to one stimulus, averaged onto one cycle.
+
+    Attributes
+    ----------
+    edges
+        Bounds of the samples, in s; shape (samples + 1,).
+    drive
+        Mean input voltage in each sample, in V at the chip.
+    batches
+        For each observable, the means of independent groups of repeats: shape (batches, samples),
+        or (batches, samples, particles). Current is positive from the network into U7.
+    weights
+        The number of cycles behind each batch.
+    temperature
+        As measured or simulated, in K; None if unknown.
+    cost
+        The effort spent, in s. A twin counts its steps, so that a budget is reproducible.
+    resolution
+        The mean current of one counted electron, in A; 0 if the device does not count.
+    warnings
+        What a reader of the result must know, as whole sentences.
+    details
+        JSON values on how it was taken, such as instrument settings or the time compression.
+    """
+
+    edges: Floats
+    drive: Floats
+    batches: Mapping[Observable, Floats]
+    weights: Floats
+    temperature: float | None = None
+    cost: float = 0.0
+    resolution: float = 0.0
+    warnings: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def time(self) -> Floats:
+        """The centre of each sample, in s."""
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    @property
+    def current(self) -> Floats:
+        """The mean output current in each sample, in A."""
+        return self.mean(Observable.CURRENT)
+
+    @property
+    def current_error(self) -> Floats:
+        """The standard error of each sample, in A. Neighbours are correlated: see `estimate`."""
+        return self.estimate(lambda current: current).error
+
+    def mean(self, observable: Observable | str) -> Floats:
+        """Return the mean of an observable over all repeats."""
+        return np.average(self._batches_of(observable), axis=0, weights=self.weights)
+
+    def replicas(self, observable: Observable | str = Observable.CURRENT) -> Floats:
+        """Return the jackknife replicas: the mean with each batch left out in turn."""
+        batches, mean = self._batches_of(observable), self.mean(observable)
+        if len(batches) < 2:
+            return mean[np.newaxis]
+        leverage = self.weights / (self.weights.sum() - self.weights)
+        return mean + (mean - batches) * leverage.reshape(-1, *[1] * mean.ndim)
+
+    def estimate(
+        self, metric: Callable[[Floats], Any], observable: Observable | str = Observable.CURRENT
+    ) -> Estimate:
+        """Return a metric of the mean and its jackknife error.
+
+        `metric` must accept extra leading axes, since it is given all replicas at once.
+        """
+        replicas = np.asarray(metric(self.replicas(observable)))
+        return Estimate(metric(self.mean(observable)), jackknife_error(replicas))
+
+    def merged(self, other: "Trace") -> "Trace":
+        """Return the weighted mean of two independent traces of the same cycle."""
+        weights = np.concatenate([self.weights, other.weights])
+        pooled = {
+            name: pool(np.concatenate([values, other.batches[name]]), weights)
+            for name, values in self.batches.items()
+        }
+        share = float(other.weights.sum() / weights.sum())
+        resolutions = (self.resolution, other.resolution)
+        return replace(
+            other,
+            drive=self.drive + share * (other.drive - self.drive),
+            batches={name: means for name, (means, _) in pooled.items()},
+            weights=pooled[Observable.CURRENT][1],
+            cost=self.cost + other.cost,
+            resolution=1 / sum(1 / step for step in resolutions) if all(resolutions) else 0.0,
+            warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
+        )
+
+    def _batches_of(self, observable: Observable | str) -> Floats:
+        for name, values in self.batches.items():
+            if name == observable:
+                return values
+        raise InputError(f"This trace holds {', '.join(self.batches)}, but no {observable}.")
+
+
+def jackknife_error(replicas: Floats) -> Any:
+    """Return the standard error from leave-one-out replicas on axis 0; NaN from a single one."""
+    count = len(replicas)
+    # Shifting first makes the error of equal replicas exactly zero.
+    spread = np.std(replicas - replicas[0], axis=0)
+    return spread * (np.sqrt(count - 1) if count > 1 else np.nan)
+
+
+def pool(repeats: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Deal the rows of `repeats` into at most `MAX_BATCHES` weighted means, with their weights."""
+    if len(repeats) <= MAX_BATCHES:
+        return repeats, weights
+    hands = [slice(first, None, MAX_BATCHES) for first in range(MAX_BATCHES)]
+    shaped = weights.reshape(-1, *[1] * (repeats.ndim - 1))
+    totals = np.array([weights[hand].sum() for hand in hands])
+    sums = np.array([(repeats[hand] * shaped[hand]).sum(axis=0) for hand in hands])
+    return sums / totals.reshape(-1, *shaped.shape[1:]), totals

@@ -1,0 +1,1 @@
+"""The digital twin: network, electrostatics, field solver and kinetic Monte Carlo."""
