@@ -85,6 +85,8 @@ def _explain(error: ValidationError, source: str) -> str:
             message = "is missing; add this key"
         elif fault["type"] == "too_short" and error.error_count() > 1:
             continue  # Only an echo of an entry that failed.
+        elif fault["type"] in ("too_short", "too_long"):
+            message = message.replace("Tuple should", "should").replace(" after validation", "")
         elif fault["type"] != "value_error":
             message += f", not {repr(fault['input'])[:60]}"
         lines.append(": ".join(filter(None, (source, key.lstrip("."), message))))

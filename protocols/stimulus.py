@@ -131,4 +131,5 @@ class Stimulus:
     def from_dict(cls, values: dict[str, Any]) -> Self:
         """Undo `to_dict`."""
         voltages = tuple(signal_from_dict(signal) for signal in values["voltages"])
-        return cls(**values | {"voltages": voltages, "draw": tuple(values["draw"])})
+        fields: dict[str, Any] = values | {"voltages": voltages, "draw": tuple(values["draw"])}
+        return cls(**fields)
