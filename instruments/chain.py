@@ -1,0 +1,254 @@
+"""What the wiring, the current amplifier and the digitiser do to any device's current."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from types import TracebackType
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field
+
+from instruments.filters import low_pass, low_pass_smooth
+from protocols.arrays import Floats
+from protocols.device import Capabilities, Device
+from protocols.settings import Amperes, Farads, Hertz, Integer, Seed, Settings, Volts, quantity
+from protocols.signals import Constant, Piecewise, Sinusoid
+from protocols.stimulus import Observable, Stimulus
+from protocols.trace import Trace
+from protocols.units import format_quantity
+
+# A digitiser that chooses its own range leaves this much room above the peak.
+_HEADROOM = 1.5
+# Single readings stray this many standard deviations from their mean.
+_NOISE_CREST = 4.0
+
+
+class ChainSettings(Settings):
+    """The path from the output electrode to the stored number. The defaults change nothing.
+
+    Attributes
+    ----------
+    gain
+        Magnitude of the amplifier's gain, in V/A.
+    bandwidth
+        Its -3 dB frequency (one pole), in Hz; None is unlimited.
+    noise
+        Its white input noise, one-sided, in A/sqrt(Hz).
+    offset
+        The current that the trace shows when none flows, in A.
+    saturation
+        The largest magnitude of its output, in V; None is unlimited.
+    bits
+        The digitiser's resolution; None has no steps. Static levels are read without steps,
+        as by a voltmeter.
+    full_scale
+        The largest magnitude that the digitiser reads, in V; None fits it to the signal.
+    stray_capacitance
+        From the input line to the output line, in F.
+    seed
+        Fixes the noise, together with the stimulus.
+    """
+
+    gain: Annotated[float, Field(gt=0), quantity("V/A")] = 1e9
+    bandwidth: Hertz | None = None
+    noise: Annotated[float, Field(ge=0), quantity("A/sqrt(Hz)")] = 0.0
+    offset: Amperes = 0.0
+    saturation: Annotated[Volts, Field(gt=0)] | None = None
+    bits: Annotated[Integer, Field(ge=2, le=32)] | None = None
+    full_scale: Annotated[Volts, Field(gt=0)] | None = None
+    stray_capacitance: Farads = 0.0
+    seed: Seed = 0
+
+    @property
+    def largest_current(self) -> float:
+        """The magnitude at which the amplifier or the digitiser clips, in A."""
+        return min(self.saturation or math.inf, self.full_scale or math.inf) / self.gain
+
+    def noiseless(self) -> Self:
+        """Return the deterministic part: no noise and no digitiser steps."""
+        return self.replace(noise=0.0, bits=None)
+
+    def respond(self, stimulus: Stimulus, current: Floats) -> Floats:
+        """Return a chip's current with stray pick-up, bandwidth and offset, before clipping.
+
+        `current` holds sample means in A, with the stimulus's samples on its last axis.
+        """
+        total = current + self.stray_capacitance * mean_slope(stimulus)
+        return self.filtered(stimulus, total) + self.offset
+
+    def filtered(self, stimulus: Stimulus, current: Floats) -> Floats:
+        """Return sample means, on the last axis, as the amplifier's bandwidth leaves them."""
+        if self.bandwidth is None:
+            return current
+        edges = stimulus.grid
+        if not stimulus.periodic:
+            return low_pass(current, edges, self.bandwidth, current[..., :1])
+        even = np.allclose(np.diff(edges), edges[1], rtol=1e-6, atol=0)
+        if even and not isinstance(stimulus.drive, Piecewise):
+            return low_pass_smooth(current, edges[-1], self.bandwidth)
+        return low_pass(current, edges, self.bandwidth, None)
+
+    def reading_noise(self, stimulus: Stimulus) -> Floats:
+        """Return the amplifier's noise in each sample of a single cycle, in A rms."""
+        widths = np.diff(stimulus.grid)
+        if self.bandwidth is None:
+            return self.noise / np.sqrt(2 * widths)
+        # The variance of the mean of exponentially correlated noise, and its short-sample limit.
+        spans = 2 * math.pi * self.bandwidth * widths
+        share = np.where(spans > 1e-6, 1 + np.expm1(-spans) / spans, spans / 2)
+        return self.noise * np.sqrt(share / (2 * widths))
+
+    def bandwidth_warning(self, stimulus: Stimulus) -> str | None:
+        """Return a sentence if the amplifier is too slow to show the chip's own response."""
+        drive = stimulus.drive
+        if self.bandwidth is None or np.ptp(drive.extremes()) == 0:
+            return None
+        limit = f"the amplifier's bandwidth of {format_quantity(self.bandwidth, 'Hz')}"
+        verdict = (
+            "This would measure the amplifier, not the chip. "
+            "Slow the drive, or use a lower gain or a faster amplifier."
+        )
+        if isinstance(drive, Sinusoid):
+            if drive.frequency > self.bandwidth:
+                return f"The drive is faster than {limit}. {verdict}"
+            if 5 * drive.frequency > self.bandwidth:
+                return f"Harmonics up to the fifth pass {limit}, which lowers and delays them."
+        elif _shortest_feature(stimulus) * self.bandwidth < 0.35:
+            return f"The drive changes within the rise time set by {limit}. {verdict}"
+        return None
+
+
+class SignalChain(Device):
+    """A device as seen through an amplifier and a digitiser: only its current, and imperfectly.
+
+    Each trace's ``details["signal_chain"]`` holds "peak_current" (A, of single readings, before
+    clipping), "largest_current" (A, None if unlimited) and "clipped".
+    """
+
+    def __init__(self, device: Device, chain: ChainSettings) -> None:
+        self.device = device
+        self.chain = chain
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """The inner device's, without what an amplifier cannot see."""
+        return replace(self.device.capabilities, observables=frozenset({Observable.CURRENT}))
+
+    def settings(self) -> dict[str, Any]:
+        """Return the chain's settings and the inner device's."""
+        return {
+            "kind": "signal_chain",
+            "signal_chain": self.chain.model_dump(mode="json"),
+            "device": self.device.settings(),
+        }
+
+    def check(self, stimulus: Stimulus) -> None:
+        """Raise `LimitError` if the chain or the inner device refuses the stimulus."""
+        super().check(stimulus)
+        self.device.check(stimulus)
+
+    def duration(self, stimulus: Stimulus) -> float:
+        """Return the inner device's estimate, in s."""
+        return self.device.duration(stimulus)
+
+    def acquire(self, stimulus: Stimulus) -> Trace:
+        """Play the stimulus on the inner device and pass its current through the chain."""
+        self.check(stimulus)
+        return self.observe(stimulus, self.device.acquire(stimulus))
+
+    def observe(self, stimulus: Stimulus, trace: Trace) -> Trace:
+        """Return a trace of the inner device as the chain would have recorded it."""
+        chain, generator = self.chain, self._generator(stimulus)
+        current = chain.respond(stimulus, trace.batches[Observable.CURRENT])
+        mean = np.average(current, axis=0, weights=trace.weights)
+        peak = float(np.max(np.abs(mean) + _NOISE_CREST * chain.reading_noise(stimulus)))
+        averaging = np.sqrt(trace.weights)[:, np.newaxis]
+        if chain.noise:
+            white = generator.standard_normal(current.shape) / np.sqrt(2 * np.diff(trace.edges))
+            steady = stimulus.replace(periodic=True)
+            current = current + chain.filtered(steady, chain.noise * white) / averaging
+        if chain.bits and peak and not isinstance(stimulus.drive, Constant):
+            dither = generator.standard_normal(current.shape) / averaging
+            current = self._digitised(stimulus, current, peak, dither)
+        largest = chain.largest_current
+        warnings = [chain.bandwidth_warning(stimulus), self._clipping_warning(peak)]
+        report = {
+            "peak_current": peak,
+            "largest_current": largest if math.isfinite(largest) else None,
+            "clipped": peak > largest,
+        }
+        return replace(
+            trace,
+            batches={Observable.CURRENT: np.clip(current, -largest, largest)},
+            warnings=(*trace.warnings, *filter(None, warnings)),
+            details={**trace.details, "signal_chain": report},
+        )
+
+    def details(self) -> dict[str, Any]:
+        """Return the inner device's details."""
+        return self.device.details()
+
+    def save_state(self) -> dict[str, Any]:
+        """Return the inner device's state; the chain has none."""
+        return self.device.save_state()
+
+    def restore_state(self, state: Mapping[str, Any]) -> None:
+        """Restore the inner device's state."""
+        self.device.restore_state(state)
+
+    def __enter__(self) -> Self:
+        self.device.__enter__()
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self.device.__exit__(kind, error, traceback)
+
+    def _generator(self, stimulus: Stimulus) -> np.random.Generator:
+        digest = hashlib.sha256(json.dumps(stimulus.to_dict(), sort_keys=True).encode()).digest()
+        return np.random.default_rng([self.chain.seed, int.from_bytes(digest[:16])])
+
+    def _digitised(
+        self, stimulus: Stimulus, current: Floats, peak: float, dither: Floats
+    ) -> Floats:
+        chain = self.chain
+        reach = chain.full_scale / chain.gain if chain.full_scale else _HEADROOM * peak
+        step = 2 * reach / 2.0 ** (chain.bits or 0)
+        # Noise of about a step turns rounding from a bias into noise that averages away.
+        bias = np.exp(-2 * (math.pi * chain.reading_noise(stimulus) / step) ** 2)
+        rounding = step * np.round(current / step) - current
+        return current + bias * rounding + step * np.sqrt((1 - bias**2) / 12) * dither
+
+    def _clipping_warning(self, peak: float) -> str | None:
+        largest = self.chain.largest_current
+        if peak <= largest:
+            return None
+        return (
+            f"The current is clipped at {format_quantity(largest, 'A')}, the most that the "
+            "amplifier and digitiser pass. Lower the gain or the drive."
+        )
+
+
+def mean_slope(stimulus: Stimulus) -> Floats:
+    """Return the mean rate of change of the drive in each sample, steps included, in V/s."""
+    edges = stimulus.grid
+    levels = stimulus.drive.at(edges, before=True)
+    levels[0] = levels[-1] if stimulus.periodic else stimulus.drive.at(0.0)
+    return np.diff(levels) / np.diff(edges)
+
+
+def _shortest_feature(stimulus: Stimulus) -> float:
+    """Return the shortest time that the drive spends above or below its middle level, in s."""
+    drive = stimulus.drive
+    if not isinstance(drive, Piecewise):
+        return math.inf
+    high = drive.levels > np.mean(drive.extremes())
+    crossings = drive.times[1:][high[1:] != high[:-1]]
+    return float(np.diff(crossings).min(initial=stimulus.cycle_time))
