@@ -1,0 +1,1 @@
+"""Metrics and their errors, computed from traces whatever device gave them."""

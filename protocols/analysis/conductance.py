@@ -1,0 +1,137 @@
+"""Zero-bias conductance from an I-V curve, and the Arrhenius law from conductances."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocols.analysis.noise import SIGNIFICANCE
+from protocols.arrays import Floats
+from protocols.trace import Estimate
+
+# Exact in the SI; scipy.constants would cost a slow import.
+BOLTZMANN = 1.380649e-23
+ELEMENTARY_CHARGE = 1.602176634e-19
+
+# The share of the slope that curvature may account for in the linear range.
+_CURVATURE_LIMIT = 0.1
+# Biases closer than this ratio count as equally far from zero.
+_SAME_BIAS = 1.05
+
+
+@dataclass(frozen=True)
+class Conductance:
+    """The slope of an I-V curve at zero bias.
+
+    Attributes
+    ----------
+    slope
+        In S.
+    bias
+        The largest bias that went into it, in V.
+    linear
+        Whether that bias is in the linear range; None if the data cannot tell.
+    """
+
+    slope: Estimate
+    bias: float
+    linear: bool | None
+
+    @property
+    def bound(self) -> float | None:
+        """The upper bound in S if the slope cannot be told from zero, and otherwise None."""
+        return upper_bound(self.slope)
+
+
+@dataclass(frozen=True)
+class Arrhenius:
+    """G = prefactor exp(-activation_energy / kT), in S and J."""
+
+    activation_energy: Estimate
+    prefactor: Estimate
+    reduced_chi_square: float
+
+
+def upper_bound(estimate: Estimate) -> float | None:
+    """Return a bound on the size of a value that cannot be told from zero, and otherwise None."""
+    margin = SIGNIFICANCE * estimate.error
+    return float(abs(estimate.value) + margin) if abs(estimate.value) <= margin else None
+
+
+def zero_bias_conductance(
+    bias: Floats, current: Estimate, temperature: float | None, grounded: bool
+) -> Conductance | None:
+    """Return the slope through the points nearest zero, or None if they do not fix one.
+
+    Parameters
+    ----------
+    bias, current
+        One I-V curve in V and A, in any order.
+    temperature
+        In K. Biases below kT / 2e are linear whatever the network, and are all used.
+    grounded
+        Whether all controls are at 0 V, so that no current flows at zero bias.
+    """
+    sizes = np.abs(bias)
+    shells = np.unique(sizes[sizes > 0])
+    thermal = BOLTZMANN * (temperature or 0.0) / ELEMENTARY_CHARGE
+    for shell in shells[:2]:
+        near = sizes <= max(shell * _SAME_BIAS, thermal / 2)
+        if grounded or np.ptp(bias[near]) > 0:
+            break
+    else:
+        return None
+    slope, reach = _slope(bias, current, near, grounded), float(sizes[near].max())
+    if reach <= thermal:
+        return Conductance(slope, reach, True)
+    further = shells[shells >= 1.4 * reach]
+    if not further.size:
+        return Conductance(slope, reach, None)
+    outer = (sizes >= further[0]) & (sizes <= further[0] * _SAME_BIAS)
+    wide = _slope(bias, current, outer | near, grounded)
+    # A slope bends as the bias squared, which tells how much of the change is already in it.
+    bend = abs(wide.value - slope.value) / ((further[0] / reach) ** 2 - 1)
+    is_noise = abs(wide.value - slope.value) <= SIGNIFICANCE * math.hypot(wide.error, slope.error)
+    return Conductance(slope, reach, bool(is_noise or bend <= _CURVATURE_LIMIT * abs(slope.value)))
+
+
+def arrhenius(temperatures: Sequence[float], slopes: Sequence[Estimate]) -> Arrhenius | None:
+    """Fit positive conductances in S at temperatures in K; None with under two temperatures.
+
+    Scatter beyond the stated errors widens the errors of the fit.
+    """
+    if len(set(temperatures)) < 2:
+        return None
+    values, errors = np.array(slopes, dtype=float).T
+    coldness = 1 / np.array(temperatures)
+    design = np.column_stack([np.ones_like(coldness), -coldness])
+    (level, barrier), (level_error, barrier_error) = _fit(design, np.log(values), errors / values)
+    chi_square = math.nan
+    if len(values) > 2 and np.all(errors > 0):
+        misses = (np.log(values) - level + barrier * coldness) * values / errors
+        chi_square = float(misses @ misses) / (len(values) - 2)
+    widening = math.sqrt(chi_square) if chi_square > 1 else 1.0
+    prefactor = math.exp(min(level, 700.0))
+    return Arrhenius(
+        Estimate(BOLTZMANN * barrier, BOLTZMANN * barrier_error * widening),
+        Estimate(prefactor, prefactor * float(level_error) * widening),
+        chi_square,
+    )
+
+
+def _slope(bias: Floats, current: Estimate, chosen: np.ndarray, grounded: bool) -> Estimate:
+    scale = np.abs(bias[chosen]).max()
+    levels = bias[chosen] / scale
+    # Points either side of zero, or on it, also cancel an amplifier's offset.
+    through_origin = grounded and (np.all(levels > 0) or np.all(levels < 0))
+    design = np.column_stack([levels] if through_origin else [levels, np.ones_like(levels)])
+    values, errors = _fit(design, current.value[chosen], current.error[chosen], weighted=False)
+    return Estimate(float(values[0] / scale), float(errors[0] / scale))
+
+
+def _fit(design: Floats, values: Floats, errors: Floats, weighted: bool = True) -> Estimate:
+    """Solve a linear least-squares problem; weights need every error to be known and positive."""
+    weights = errors.min() / errors if weighted and np.all(errors > 0) else np.ones_like(values)
+    inverse = np.linalg.pinv(design * weights[:, np.newaxis]) * weights
+    return Estimate(inverse @ values, np.sqrt(inverse**2 @ errors**2))

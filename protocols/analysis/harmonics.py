@@ -1,0 +1,182 @@
+"""Harmonics of a periodic current: I = I_0 + sum A_m sin(m w t + phi_m) for a drive U sin(w t)."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocols.analysis.noise import (
+    SIGNIFICANCE,
+    estimate_of,
+    noise_power,
+    root_of,
+    signal_power,
+    stack_of,
+)
+from protocols.arrays import Floats
+from protocols.errors import InputError
+from protocols.stimulus import Observable
+from protocols.trace import Estimate, Trace, jackknife_error
+
+DEFAULT_HARMONICS = 9
+Phasors = NDArray[np.complex128]
+
+# Below this share of the mean current, a harmonic is rounding.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The harmonics of one trace, in A. Each array is a stack: see `protocols.analysis.noise`.
+
+    Attributes
+    ----------
+    offsets
+        The mean current I_0; shape (1 + batches,).
+    phasors
+        A_m exp(i phi_m) for m = 1, 2, ...; shape (1 + batches, harmonics).
+    remainder
+        What those harmonics leave of each sample, scaled so that its squares sum to a variance.
+    """
+
+    offsets: Floats
+    phasors: Phasors
+    remainder: Floats
+
+    @property
+    def mean_current(self) -> Estimate:
+        """I_0, in A."""
+        return estimate_of(self.offsets)
+
+    @property
+    def harmonics(self) -> Estimate:
+        """The complex A_m exp(i phi_m) in A; the error is that of the real or imaginary part."""
+        replicas = self.phasors[1:]
+        radial = np.hypot(jackknife_error(replicas.real), jackknife_error(replicas.imag))
+        return Estimate(self.phasors[0], radial / math.sqrt(2))
+
+    @property
+    def amplitudes(self) -> Estimate:
+        """The peak values A_m, in A."""
+        return estimate_of(np.abs(self.phasors))
+
+    @property
+    def phases(self) -> Estimate:
+        """The phases phi_m in rad, between -pi and pi; NaN where a harmonic is absent."""
+        mean = self.phasors[0]
+        turns = np.angle(self.phasors[1:] * mean.conj())
+        absent = np.abs(mean) <= _ROUNDING * max(np.abs(mean).max(), abs(self.offsets[0]))
+        return Estimate(
+            np.where(absent, np.nan, np.angle(mean)),
+            np.where(absent, np.nan, np.minimum(jackknife_error(turns), math.pi)),
+        )
+
+    @property
+    def has_fundamental(self) -> bool:
+        """Whether A_1 stands clear of the noise, so that ratios to it mean something."""
+        noise = math.sqrt(noise_power(_parts(self.phasors[:, :1]))[0])
+        rounding = _ROUNDING * max(np.abs(self.phasors[0]).max(), abs(self.offsets[0]))
+        smallest = np.abs(self.phasors[:, 0]).min()
+        return bool(abs(self.phasors[0, 0]) > SIGNIFICANCE * noise and smallest > rounding)
+
+    @property
+    def thd(self) -> Estimate:
+        """Total harmonic distortion, less the noise power; NaN without a fundamental."""
+        if self.phasors.shape[1] < 2 or not self.has_fundamental:
+            return Estimate(math.nan, math.nan)
+        overtones = signal_power(_parts(self.phasors[:, 1:]))
+        return root_of(overtones / signal_power(_parts(self.phasors[:, :1])))
+
+    @property
+    def thd_floor(self) -> float:
+        """The THD that noise alone would show if it were not subtracted."""
+        if len(self.phasors) < 3 or self.phasors.shape[1] < 2 or not self.has_fundamental:
+            return math.nan
+        noise = noise_power(_parts(self.phasors[:, 1:]))[0]
+        return math.sqrt(noise) / float(abs(self.phasors[0, 0]))
+
+    @property
+    def variance(self) -> Floats:
+        """The stack of the current's variance over a period, less the noise power, in A^2."""
+        return signal_power(_parts(self.phasors)) / 2 + signal_power(self.remainder)
+
+
+def spectrum(
+    trace: Trace,
+    harmonics: int = DEFAULT_HARMONICS,
+    frequency: float | None = None,
+    observable: Observable = Observable.CURRENT,
+) -> Spectrum:
+    """Return the harmonics of a trace, with phases relative to its recorded drive.
+
+    Samples are fitted as means over their intervals, which undoes their sinc droop. Over whole
+    periods of even samples this is the Fourier transform.
+
+    Parameters
+    ----------
+    frequency
+        Of the fundamental, in Hz; by default the trace spans one period.
+
+    Raises
+    ------
+    InputError
+        If the samples cannot resolve that many harmonics.
+    """
+    if harmonics > resolvable_harmonics(trace, frequency):
+        raise InputError(
+            f"{len(trace.drive)} samples resolve {resolvable_harmonics(trace, frequency)} "
+            f"harmonics, not {harmonics}. Ask for fewer harmonics or take more samples."
+        )
+    turns = _turns(trace, frequency)
+    basis, inverse = _fit_matrices(np.round(turns, 12).tobytes(), harmonics)
+    currents = stack_of(trace, observable)
+    # Unlike a matrix product, einsum rounds equal rows equally: no noise means zero error.
+    terms = np.einsum("rs,ts->rt", currents, inverse)
+    fitted = np.einsum("rt,st->rs", terms, basis)
+    drive = inverse[1:3] @ trace.drive
+    is_driven = math.hypot(*drive) > 1e-9 * np.abs(trace.drive).max()
+    drive_phase = math.atan2(drive[1], drive[0]) if is_driven else 0.0
+    rotation = np.exp(-1j * drive_phase * np.arange(1, harmonics + 1))
+    return Spectrum(
+        offsets=terms[:, 0],
+        phasors=(terms[:, 1::2] + 1j * terms[:, 2::2]) * rotation,
+        remainder=(currents - fitted) * np.sqrt(np.diff(turns) / (turns[-1] - turns[0])),
+    )
+
+
+def resolvable_harmonics(trace: Trace, frequency: float | None = None) -> int:
+    """Return the highest harmonic that lies below half the sample rate."""
+    turns = _turns(trace, frequency)
+    per_period = round((len(turns) - 1) / max(turns[-1] - turns[0], 1.0), 6)
+    return math.ceil(per_period / 2) - 1
+
+
+def fundamental(trace: Trace) -> Estimate:
+    """Return A_1 of a trace that spans one period, in A."""
+    value, error = spectrum(trace, 1).amplitudes
+    return Estimate(float(value[0]), float(error[0]))
+
+
+def _turns(trace: Trace, frequency: float | None) -> Floats:
+    return trace.edges * (frequency or 1 / (trace.edges[-1] - trace.edges[0]))
+
+
+def _parts(phasors: NDArray[Any]) -> Floats:
+    return np.concatenate([phasors.real, phasors.imag], axis=-1)
+
+
+@lru_cache(maxsize=8)
+def _fit_matrices(packed_turns: bytes, harmonics: int) -> tuple[Floats, Floats]:
+    """Return the sample means of 1, sin wt, cos wt, sin 2wt, ..., and their weighted inverse."""
+    turns = np.frombuffer(packed_turns)
+    widths, orders = np.diff(turns), np.arange(1, harmonics + 1)
+    angles = np.pi * np.outer(turns[1:] + turns[:-1], orders)
+    droop = np.sinc(np.outer(widths, orders))
+    basis = np.ones((len(widths), 1 + 2 * harmonics))
+    basis[:, 1::2] = droop * np.sin(angles)
+    basis[:, 2::2] = droop * np.cos(angles)
+    weights = np.sqrt(widths)
+    return basis, np.linalg.pinv(basis * weights[:, np.newaxis]) * weights

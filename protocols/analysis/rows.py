@@ -1,0 +1,61 @@
+"""Pieces that the result rows and warnings of several protocols share."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from protocols.measurement import Point
+from protocols.trace import Estimate
+from protocols.units import format_quantity
+
+T = TypeVar("T")
+Key = TypeVar("Key", bound=Hashable)
+Row = dict[str, Any]
+
+
+def entries(name: str, estimate: Estimate) -> Row:
+    """Return an estimate as plain values: "x" and "x_error", or lists "xs" and "x_errors"."""
+    value, error = (np.asarray(part, dtype=float).tolist() for part in estimate)
+    if isinstance(value, list):
+        return {f"{name}s": value, f"{name}_errors": error}
+    return {name: value, f"{name}_error": error}
+
+
+def temperature_of(point: Point) -> float | None:
+    """Return the temperature asked for or, failing that, the one recorded; in K."""
+    asked = point.stimulus.temperature
+    return point.trace.temperature if asked is None else asked
+
+
+def at_temperature(temperature: float | None) -> str:
+    """Return words such as " at 4.2 K" for a message; none if the temperature is unknown."""
+    return "" if temperature is None else f" at {format_quantity(temperature, 'K')}"
+
+
+def grouped(items: Iterable[T], key: Callable[[T], Key]) -> dict[Key, list[T]]:
+    """Return the items that share each key, in order of first appearance."""
+    groups: dict[Key, list[T]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def averaging_warnings(points: Sequence[Point]) -> list[str]:
+    """Return warnings on points that missed their precision or cannot have errors."""
+    missed = single = 0
+    for point in points:
+        missed += point.reached is False
+        single += len(point.trace.weights) < 2
+    warnings = []
+    if missed:
+        warnings.append(
+            f"{missed} of {len(points)} points did not reach the precision asked for within the "
+            "budget; their errors say how far they got. Raise `budget` or loosen `precision`."
+        )
+    if single:
+        warnings.append(
+            f"{single} of {len(points)} points hold a single repeat, so their errors are unknown "
+            "and no noise was subtracted. Take 8 repeats or more."
+        )
+    return warnings

@@ -1,0 +1,1 @@
+"""The measurement protocols, one to a module."""
