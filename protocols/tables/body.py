@@ -1,0 +1,278 @@
+"""Read the rows below a header, so that each one is either kept, reported or refused."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from protocols.arrays import Floats
+from protocols.errors import InputError
+from protocols.tables.cells import AmbiguousNumberError, Notation, is_missing, is_value, split_unit
+from protocols.tables.headings import Heading, conversion, fold
+from protocols.tables.sheet import SPACES, Sheet, is_comment, split_line
+from protocols.tables.table import Column, Table, check_size
+from protocols.tables.text import count_lines
+
+_REMARKS = frozenset(("comment", "comments", "note", "notes", "remark", "remarks"))
+_NAMES = _REMARKS | {"file", "filename", "path", "name", "sample", "drive", "output", "columns"}
+_ROWS_THAT_SHOW_A_FORMAT = 5
+_MAX_ASIDES = 200_000
+
+
+class Aside(NamedTuple):
+    """A line among the data that is not data: its index, the rows before it, and its cells."""
+
+    line: int
+    row: int
+    cells: list[str]
+
+
+@dataclass
+class Body:
+    """The reader of the rows from line index `start` on.
+
+    Attributes
+    ----------
+    skip_cells
+        How many cells at the start of each row belong to the header instead.
+    is_header
+        Tells the rows of a repeated header from data; they are gathered in `headers`.
+    """
+
+    sheet: Sheet
+    start: int
+    headings: Sequence[Heading]
+    skip_cells: int = 0
+    is_header: Callable[[list[str]], bool] = lambda cells: False
+    notation: Notation | None = None
+    headers: list[Aside] = field(default_factory=list, init=False)
+
+    def __post_init__(self) -> None:
+        capacity = count_lines(self.sheet.path) + 1
+        check_size(str(self.sheet.path), capacity - 1 - self.start, len(self.headings))
+        self._notation = self.notation or self.sheet.notation
+        self._values = np.empty((len(self.headings), capacity))
+        self._lines = np.empty(capacity, dtype=np.int32)
+        self._count = 0
+        self._words: list[dict[int, str]] = [{} for _ in self.headings]
+        self._asides: list[Aside] = []
+        self._comments: list[int] = []
+        self._short: dict[int, int] = {}
+        self._warnings: list[str] = []
+
+    def read(self, format_name: str) -> Table:
+        """Return the table of all rows."""
+        index, tail = self.start, [""]
+        for lines in self.sheet.chunks(self.start):
+            if not self._add_regular(lines, index):
+                for offset, line in enumerate(lines):
+                    self._add_line(line, index + offset)
+            index += len(lines)
+            tail = (tail + lines[-20:])[-20:]
+        if not self._count:
+            raise InputError(f"{self.sheet.path} has no rows of data below its header.")
+        self._check_asides()
+        self._check_last_line(tail, index - 1)
+        columns = [self._column(position) for position in range(len(self.headings))]
+        self._check_short_rows(columns)
+        return Table(
+            str(self.sheet.path),
+            format_name,
+            tuple(columns),
+            self._lines[: self._count],
+            warnings=tuple(self._warnings),
+        )
+
+    def _add_regular(self, lines: list[str], index: int) -> bool:
+        """Read a chunk of nothing but numbers in one go; False if it needs a closer look."""
+        delimiter, text = self.sheet.delimiter, "".join(lines)
+        if self._notation.mark == ",":
+            if "." in text or delimiter == ",":
+                return False
+            text = text.replace(",", ".")
+        filled = [offset for offset, line in enumerate(lines) if line != "\n"]
+        if not filled or not text.strip(f"\n\t {delimiter}"):
+            return False
+        text, leading = _without_margins(text, lines[filled[0]], len(filled), delimiter)
+        try:
+            block = np.loadtxt(
+                text.split("\n"),
+                delimiter=None if delimiter == SPACES else delimiter,
+                comments=None,
+                quotechar='"',
+                ndmin=2,
+            )
+        except ValueError:
+            return False
+        first = leading - self.skip_cells
+        last = first + block.shape[1]
+        if len(block) != len(filled) or first < 0 or last > len(self.headings):
+            return False
+        rows = self._new_rows(len(block))
+        self._values[:, rows] = np.nan
+        self._values[first:last, rows] = block.T
+        self._lines[rows] = np.add(filled, index + 1)
+        self._note_width(lines[filled[0]], last, index + filled[0])
+        return True
+
+    def _new_rows(self, count: int) -> slice:
+        self._count += count
+        if self._count > self._lines.size:
+            # Mixed line ends, or a file that is still growing, defeat the count of lines.
+            check_size(str(self.sheet.path), self._count, len(self.headings))
+            self._values = np.pad(self._values, ((0, 0), (0, self._count)))
+            self._lines = np.pad(self._lines, (0, self._count))
+        return slice(self._count - count, self._count)
+
+    def _add_line(self, line: str, index: int) -> None:
+        cells = split_line(line, self.sheet.delimiter)[self.skip_cells :]
+        if not cells:
+            return
+        if self.is_header(cells):
+            self.headers.append(Aside(index, self._count, cells))
+        elif is_comment(line):
+            self._comments.append(index)
+        elif self._is_data(cells):
+            self._add_row(cells, index)
+            self._note_width(line, len(cells), index)
+        else:
+            self._asides.append(Aside(index, self._count, cells))
+            if len(self._asides) > _MAX_ASIDES:
+                raise self._not_data(self._asides[0])
+
+    def _is_data(self, cells: list[str]) -> bool:
+        if len(self.headings) > 1 and self.sheet.delimiter == SPACES:
+            return any(map(is_value, cells[:2])) or all(map(is_missing, cells))
+        lists_files = any(fold(name) in ("file", "filename", "path") for name, _ in self.headings)
+        return any(map(is_value, cells)) or all(map(is_missing, cells)) or lists_files
+
+    def _add_row(self, cells: list[str], index: int) -> None:
+        if len(cells) > len(self.headings):
+            raise self.sheet.error(
+                index,
+                f"this row has {len(cells)} cells, but the table has {len(self.headings)} columns. "
+                "If a comma marks decimals or thousands, save with semicolons between the cells.",
+            )
+        row = self._new_rows(1).start
+        self._lines[row] = index + 1
+        self._values[:, row] = np.nan
+        for position, cell in enumerate(cells):
+            value = self._number(cell, index)
+            if value is None:
+                self._words[position][row] = cell
+            else:
+                self._values[position, row] = value
+
+    def _number(self, cell: str, index: int) -> float | None:
+        try:
+            return self._notation.number(cell)
+        except AmbiguousNumberError as error:
+            raise self.sheet.error(index, str(error)) from None
+
+    def _note_width(self, line: str, filled: int, index: int) -> None:
+        if filled < len(self.headings):
+            delimiter = self.sheet.delimiter
+            marked = 0 if delimiter == SPACES else line.count(delimiter) + 1 - self.skip_cells
+            self._short.setdefault(max(filled, marked), index)
+
+    def _check_short_rows(self, columns: list[Column]) -> None:
+        for width, index in self._short.items():
+            if any(column.text is None for column in columns[width:]):
+                raise self.sheet.error(
+                    index,
+                    f"this row has {width} of the table's {len(columns)} cells, so it is cut off "
+                    "or a value is missing. Complete the row or delete it.",
+                )
+
+    def _not_data(self, aside: Aside) -> InputError:
+        return self.sheet.error(
+            aside.line,
+            f"{' '.join(aside.cells)[:60]!r} is not a row of numbers. Delete the line or start it "
+            "with '#'; a second table needs a file of its own.",
+        )
+
+    def _check_asides(self) -> None:
+        header = [row for row in self.sheet.rows[: self.start] if row]
+        footer = []
+        for aside in self._asides:
+            if aside.row == self._count:
+                footer.append(aside.line)
+            elif aside.cells in header:
+                self._comments.append(aside.line)
+            else:
+                raise self._not_data(aside)
+        for indices, kind in ((self._comments, "comments or headings"), (footer, "a footer")):
+            if indices:
+                listed = ", ".join(str(index + 1) for index in sorted(indices)[:5])
+                more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
+                self._warnings.append(
+                    f"{self.sheet.path}, line {listed}{more}: left out as {kind}."
+                )
+
+    def _check_last_line(self, tail: list[str], index: int) -> None:
+        """Notice a last number that stops short of the format of those above it."""
+        if tail[-1].endswith("\n") or self._lines[self._count - 1] != index + 1:
+            return
+        rows = [split_line(line, self.sheet.delimiter) for line in tail]
+        *above, last = [_ending(row[-1]) for row in rows if row and is_value(row[-1])] or [""]
+        if len(above) < _ROWS_THAT_SHOW_A_FORMAT or len(set(above)) > 1 or last == above[0]:
+            return
+        if above[0].startswith(last):
+            cause = f"the file seems cut off in the middle of the number {rows[-1][-1]!r}."
+            if "e" in above[0]:
+                raise self.sheet.error(index, f"{cause} Complete the row or delete it.")
+            self._warnings.append(str(self.sheet.error(index, cause)))
+
+    def _column(self, position: int) -> Column:
+        heading, words = self.headings[position], self._words[position]
+        values = self._values[position, : self._count]
+        numbers = int(np.count_nonzero(~np.isnan(values)))
+        if words and all(map(split_unit, words.values())) and (heading.unit or not numbers):
+            return self._with_cell_units(Column.in_si(heading, values), words)
+        name = fold(heading.name)
+        is_text = name in _REMARKS or (words and not heading.unit and name in _NAMES)
+        if is_text or (len(words) > numbers and not conversion(heading.unit)):
+            text = ("" if math.isnan(value) else f"{value:.15g}" for value in values)
+            cells = tuple(words.get(row, cell) for row, cell in enumerate(text))
+            return Column(heading.name, heading.unit, values, cells)
+        for row, cell in words.items():
+            raise self._bad_cell(row, cell, heading.name, "is not a plain number")
+        return Column.in_si(heading, values)
+
+    def _with_cell_units(self, column: Column, words: dict[int, str]) -> Column:
+        unit = column.unit
+        for row, cell in words.items():
+            number, written = split_unit(cell) or ("", "")
+            known = conversion(written, column.name)
+            if known is None or known.unit != (unit := unit or known.unit):
+                raise self._bad_cell(row, cell, column.name, f"cannot be converted to {unit}")
+            column.values[row] = known.apply(np.array(self._number(number, self._lines[row] - 1)))
+        return Column.in_si(Heading(column.name, unit), column.values)
+
+    def _bad_cell(self, row: int, cell: str, name: str, fault: str) -> InputError:
+        return self.sheet.error(
+            self._lines[row] - 1,
+            f"{cell[:40]!r} in column {name!r} {fault}. Correct the cell or delete the row.",
+        )
+
+
+def _without_margins(text: str, first: str, rows: int, delimiter: str) -> tuple[str, int]:
+    """Cut the empty cells that start and end every row; also return how many start it."""
+    if delimiter == SPACES:
+        return text, 0
+    first = first.rstrip("\n")
+    leading = len(first) - len(first.lstrip(delimiter))
+    before = "\n" + delimiter * leading
+    after = first[len(first.rstrip(delimiter)) :] + "\n"
+    text = f"\n{text}\n"
+    if text.count(before) < rows or text.count(after) < rows:
+        return "?", 0
+    return text.replace(before, "\n").replace(after, "\n"), leading
+
+
+def _ending(number: str) -> str:
+    """Return the pattern of a number's decimals and exponent, such as ".000e+00"."""
+    return re.sub(r"\d", "0", number.lstrip("+-0123456789").lower()).replace("-", "+")

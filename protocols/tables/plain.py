@@ -1,0 +1,140 @@
+"""Find the header of a table that no known program wrote."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+from protocols.errors import InputError
+from protocols.tables.body import Body
+from protocols.tables.cells import is_missing, is_value
+from protocols.tables.headings import Heading, bare_unit, conversion, fold, split_heading
+from protocols.tables.sheet import SPACES, Sheet, is_comment, split_line
+from protocols.tables.table import Table
+
+_UNIT_AFTER_SPACE = re.compile(r"\s+(?=[(\[/])|(?<=/)\s+")
+_KEY_AND_VALUE = re.compile(r"([^:=,;\t]+)[:=,;\t][,;\s]*(.+)")
+
+
+def read_plain(sheet: Sheet) -> Table:
+    """Read title rows, then names, then perhaps units, then data; or data alone."""
+    first, width = _first_data(sheet)
+    above = [index for index in range(first) if sheet.rows[index]]
+    # Comments are a last resort: numpy.savetxt puts the names in one.
+    for candidates in ([index for index in above if not is_comment(sheet.head[index])], above):
+        if found := _header(sheet, candidates, width):
+            names_at, start, headings = found
+            table = Body(sheet, start, headings).read("table")
+            return replace(table, metadata=title_metadata(sheet.head[:names_at]))
+    return _read_headerless(sheet, above, first, width)
+
+
+def headings_of(names: list[str], units: list[str]) -> list[Heading]:
+    """Return the headings from a row of names and a row of units, which may be shorter."""
+    headings = []
+    for position, name in enumerate(names):
+        heading = split_heading(name or f"column {position + 1}")
+        unit = bare_unit(units[position]) if position < len(units) else ""
+        if unit and heading.unit != unit:
+            heading = Heading(name or heading.name, unit)
+        headings.append(heading)
+    return headings
+
+
+def title_metadata(lines: list[str]) -> dict[str, str]:
+    """Return the "key: value", "key = value" and "key,value" pairs of some title lines."""
+    matches = (_KEY_AND_VALUE.fullmatch(line.replace('"', "").strip("#%/,; \t")) for line in lines)
+    return {match[1].strip(): match[2].strip() for match in matches if match}
+
+
+def _first_data(sheet: Sheet) -> tuple[int, int]:
+    """Return the index of the first row that looks like most, and its cells up to the last value."""
+    shapes = {
+        index: tuple(position for position, cell in enumerate(row) if is_value(cell))
+        for index, row in enumerate(sheet.rows)
+        if any(map(is_value, row)) and not is_comment(sheet.head[index])
+    }
+    names_at = sheet.find_row(lambda cells: {"file", "filename", "path"} & set(cells))
+    if names_at is not None and not any(map(is_value, sheet.rows[names_at])):
+        names = sheet.rows[names_at]
+        if len(names) > 1 and all(len(sheet.rows[at]) <= len(names) for at in shapes):
+            return min((at for at in shapes if at > names_at), default=names_at + 1), len(names)
+    if not shapes:
+        raise InputError(
+            f"{sheet.path} has no row of numbers in its first {len(sheet.head):,} lines. A table "
+            "has a row of column names, then numbers separated by commas, semicolons or tabs."
+        )
+    usual = Counter(reversed(list(shapes.values())[-100:])).most_common(1)[0][0]
+    first = next(index for index, shape in shapes.items() if shape == usual)
+    return first, usual[-1] + 1
+
+
+def _words(sheet: Sheet, index: int, width: int) -> list[str] | None:
+    """Return the cells of a row that could hold `width` names or units; None if it cannot."""
+    line, comment = sheet.head[index], is_comment(sheet.head[index])
+    if comment:
+        line = re.sub(r'^(\s*"?)[#%/]+ *', r"\1", line)
+    options = [split_line(line, sheet.delimiter)]
+    if sheet.delimiter == SPACES:
+        joined = _UNIT_AFTER_SPACE.sub("", line.strip())
+        options = [split_line(re.sub(r"\s{2,}", "\t", joined), mark) for mark in ",;\t "] + options
+    elif comment:
+        options += [split_line(line, mark) for mark in ",;\t"]
+    exact = comment or sheet.delimiter == SPACES
+    fitting = [cells for cells in options if len(cells) == width]
+    if not (fitting or (comment and exact)):
+        fitting = [cells for cells in options if len(cells) > width]
+    for cells in fitting:
+        if not any(map(is_value, cells)) and not all(map(is_missing, cells)):
+            return cells
+    return None
+
+
+def _is_units(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if bare_unit(cell)]
+    known = [cell for cell in filled if cell != bare_unit(cell) or conversion(cell)]
+    return 2 * len(known) > len(filled)
+
+
+def _header(sheet: Sheet, above: list[int], width: int) -> tuple[int, int, list[Heading]] | None:
+    """Return the index of the names, the index where the data start, and the headings."""
+    for place in range(len(above) - 1, 0, -1)[:3]:
+        index = above[place]
+        units = _words(sheet, index, width) or sheet.rows[index]
+        if _is_units(units) and (names := _words(sheet, above[place - 1], max(width, len(units)))):
+            # Origin puts a row of comments below the units.
+            remarks = [at for at in above[place:] if not any(map(is_value, sheet.rows[at]))]
+            start = index + 2 if index + 1 in remarks and _is_full(sheet, index + 1) else index + 1
+            return above[place - 1], start, headings_of(names, units)
+    rows = [(index, names) for index in above if (names := _words(sheet, index, width))]
+    if not rows:
+        return None
+    # A row of words such as "overload" may stand between the names and the first numbers.
+    with_units = [row for row in rows if any(split_heading(name).unit for name in row[1])]
+    index, names = (with_units or rows)[-1]
+    return index, index + 1, headings_of(names, [])
+
+
+def _is_full(sheet: Sheet, index: int) -> bool:
+    return len({fold(cell) for cell in sheet.rows[index]}) > 1
+
+
+def _read_headerless(sheet: Sheet, above: list[int], first: int, width: int) -> Table:
+    written = [index for index in above if not is_comment(sheet.head[index])]
+    start = next((index for index in written if is_value(sheet.rows[index][0])), first)
+    titles = [index for index in written if index < start]
+    if titles and sheet.delimiter != SPACES:
+        names = sheet.rows[titles[-1]]
+        if len(names) > 1 or split_heading(names[0]).unit:
+            cause = f"has {len(names)} names for the {width} cells of line {first + 1}"
+            if any(map(is_value, names)):
+                cause = "mixes words and numbers, so it is neither a header nor data"
+            raise sheet.error(
+                titles[-1],
+                f"this row {cause}. Name each column. If a comma marks decimals, save with "
+                "semicolons between the cells.",
+            )
+    width = max(width, len(sheet.rows[first]))
+    table = Body(sheet, start, headings_of([""] * width, [])).read("headerless")
+    if titles:
+        table = table.with_warning(f"{sheet.path}: read as a title up to line {titles[-1] + 1}.")
+    return replace(table, metadata=title_metadata(sheet.head[:start]))

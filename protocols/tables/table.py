@@ -1,0 +1,185 @@
+"""A table in memory: named columns in SI units, and where each row came from."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocols.arrays import Floats
+from protocols.errors import InputError
+from protocols.tables.headings import Heading, conversion, fold, is_time_name, split_heading
+from protocols.units import unit_factor
+
+MAX_BYTES = 1_500_000_000
+MAX_ROWS = 20_000_000
+MAX_CELLS = 100_000_000
+# SCPI instruments write 9.9e37 for an overload and 9.91e37 for "not a number".
+_OVERLOAD = 9e37
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column.
+
+    Attributes
+    ----------
+    unit
+        The SI unit of `values`; a unit that is not known stays as written, and "" means none.
+    values
+        One number for each row; NaN where a cell is empty or holds text.
+    text
+        The cells of a column of words, such as file names; None for a column of numbers.
+    """
+
+    name: str
+    unit: str
+    values: Floats
+    text: tuple[str, ...] | None = None
+
+    @classmethod
+    def in_si(cls, heading: Heading, values: Floats) -> Self:
+        """Return a column from values in the heading's unit. A time axis is named "time"."""
+        known = conversion(heading.unit, heading.name)
+        if known is None:
+            return cls(heading.name, heading.unit, values)
+        is_time = known.unit == "s" and is_time_name(heading.name)
+        return cls("time" if is_time else heading.name, known.unit, known.apply(values))
+
+    @property
+    def label(self) -> str:
+        """The name with its unit, for messages."""
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """What was understood of one file.
+
+    Attributes
+    ----------
+    source
+        The file, as messages name it.
+    format
+        The layout that was recognised.
+    lines
+        The line of the file behind each row, counted from 1; None for a binary file.
+    segment_starts
+        The first row of each separate acquisition, or of each step of an outer loop.
+    metadata
+        The keys and values of the file's header, as text.
+    warnings
+        What was left out or looks doubtful, as whole sentences.
+    """
+
+    source: str
+    format: str
+    columns: tuple[Column, ...]
+    lines: NDArray[np.int32] | None = None
+    segment_starts: tuple[int, ...] = (0,)
+    metadata: Mapping[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.columns[0].values)
+
+    @property
+    def labels(self) -> str:
+        """All column names with their units, for messages."""
+        shown = ", ".join(column.label for column in self.columns[:20])
+        return shown + (", ..." if len(self.columns) > 20 else "")
+
+    def where(self, row: int) -> str:
+        """Return the file and line of a row, for messages."""
+        place = f"sample {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{self.source}, {place}"
+
+    def find(self, *names: str, unit: str | None = None) -> Column | None:
+        """Return the column with one of the names, in any letter case; None if there is none.
+
+        With `unit`, columns that measure something else are passed over: "T (K)" is not "t (s)".
+        Several matches are refused, since taking one would be a guess.
+        """
+        wanted = {fold(name) for name in names}
+        found = [column for column in self.columns if fold(column.name) in wanted]
+        if unit is not None:
+            found = [one for one in found if one.unit == unit or not conversion(one.unit)]
+        if len(found) > 1:
+            raise InputError(
+                f"{self.source}: the columns {' and '.join(repr(one.label) for one in found)} "
+                "could mean the same thing. Rename or remove all but one."
+            )
+        return found[0] if found else None
+
+    def numbers(self, column: Column | str, unit: str, rows: slice = slice(None)) -> Floats:
+        """Return a column in the SI `unit`, with a finite number in every row, or refuse.
+
+        `unit` is "" for a column of plain numbers.
+        """
+        found = self.find(column, unit=unit) if isinstance(column, str) else column
+        if found is None:
+            heading = f"{column} ({unit})" if unit else column
+            raise InputError(f"{self.source} has no column '{heading}'; it has {self.labels}.")
+        values = found.values[rows]
+        usable = (values < _OVERLOAD) & (values > -_OVERLOAD)
+        if not usable.all():
+            row = range(len(self))[rows][int(usable.argmin())]
+            held = "is empty or NaN" if np.isnan(found.values[row]) else "holds an overload"
+            if found.text and found.text[row]:
+                held = f"holds {found.text[row][:40]!r}, not a number"
+            raise InputError(
+                f"{self.where(row)}: column {found.name!r} {held}. "
+                "Give the value or delete the row."
+            )
+        return values if found.unit == unit else values * self._factor(found, unit)
+
+    def _factor(self, column: Column, unit: str) -> float:
+        remedy = f"Write its heading like '{column.name} ({unit})', with the unit of its numbers."
+        if not column.unit:
+            raise InputError(f"{self.source}: column {column.name!r} has no unit. {remedy}")
+        try:
+            return unit_factor(column.unit, unit)
+        except InputError as error:
+            raise InputError(f"{self.source}: column {column.name!r}: {error}. {remedy}") from None
+
+    def with_time(self, time: Floats) -> Self:
+        """Return the table with this time axis in s, in place of any that it had."""
+        others = (column for column in self.columns if column.name != "time")
+        return replace(self, columns=(Column("time", "s", time), *others))
+
+    def with_warning(self, warning: str) -> Self:
+        """Return the table with one more warning."""
+        return replace(self, warnings=(*self.warnings, warning))
+
+    def renamed(self, headings: str | Sequence[str]) -> Self:
+        """Return the table under new headings such as "t (s), U0 (mV)", one for each column."""
+        given = re.split("[,;]", headings) if isinstance(headings, str) else headings
+        if len(given) != len(self.columns):
+            raise InputError(
+                f"{self.source} has {len(self.columns)} columns ({self.labels}), "
+                f"but {len(given)} names were given. Give one for each column."
+            )
+        pairs = zip(self.columns, map(split_heading, given), strict=True)
+        return replace(self, columns=tuple(self._renamed(*pair) for pair in pairs))
+
+    def _renamed(self, column: Column, heading: Heading) -> Column:
+        if column.text is not None:
+            return replace(column, name=heading.name or column.name)
+        if conversion(column.unit) and heading.unit not in ("", column.unit):
+            raise InputError(
+                f"{self.source} states the unit of column {column.label!r} itself. "
+                f"Give the name {heading.name!r} without a unit."
+            )
+        named = Heading(heading.name or column.name, heading.unit or column.unit)
+        return Column.in_si(named, column.values)
+
+
+def check_size(source: str, rows: int, columns: int) -> None:
+    """Refuse a table past the size limit."""
+    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{source} has {rows:,} rows of {columns} columns; the limit is {MAX_ROWS:,} rows and "
+            f"{MAX_CELLS:,} cells. Split the file, or export fewer samples."
+        )
