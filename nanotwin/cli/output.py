@@ -1,0 +1,122 @@
+"""What the commands print. Results go to standard output, all else to standard error.
+
+Nothing here reads markup, so users' text is printed as it is.
+"""
+
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import PurePath
+from time import monotonic
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_LOG_INTERVAL = 10.0
+
+
+def _printable(text: object) -> str:
+    """Return text without the control characters that would steer a terminal."""
+    return _CONTROL_CHARACTERS.sub("?", str(text))
+
+
+def _console(*, stderr: bool = False, width: int | None = None) -> "Console":
+    from rich.console import Console
+
+    return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+
+
+def _json_values(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _json_values(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_json_values(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, PurePath) else value
+
+
+def print_json(values: Mapping[str, Any]) -> None:
+    """Print one JSON object, with null for NaN and infinity. Arrays become lists."""
+    print(json.dumps(_json_values(values), allow_nan=False))
+
+
+def print_text(text: str = "") -> None:
+    """Print a line of the result."""
+    print(_printable(text))
+
+
+def print_note(text: str) -> None:
+    """Print a line that is not part of the result, such as where a file was saved."""
+    sys.stdout.flush()
+    print(_printable(text), file=sys.stderr, flush=True)
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    """Print each different warning once."""
+    for warning in dict.fromkeys(warnings):
+        print_note(f"Warning: {warning}")
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    """Print a table. A narrow terminal wraps its lines, but no digit is ever cut off."""
+    from rich import box
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_header=any(headers))
+    for header in headers:
+        table.add_column(_printable(header), overflow="fold", max_width=70)
+    for row in rows:
+        table.add_row(*map(_printable, row))
+    console = _console(width=10_000)
+    with console.capture() as captured:
+        console.print(table)
+    lines = [_printable(title)] if title else []
+    print(*lines, *(line.rstrip() for line in captured.get().splitlines()), "", sep="\n")
+
+
+def print_facts(facts: Mapping[str, object], title: str = "") -> None:
+    """Print names beside their values."""
+    print_table(("", ""), facts.items(), title)
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """Show progress; yields a function to call with the steps done and the steps expected."""
+    if not sys.stderr.isatty():
+        yield _progress_lines(description)
+        return
+    from rich import progress
+
+    columns = (
+        progress.SpinnerColumn("line"),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    console = _console(stderr=True)
+    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(_printable(description), total=None)
+        yield lambda done, expected: bar.update(task, completed=done, total=expected)
+
+
+def _progress_lines(description: str) -> Callable[[int, int], None]:
+    """Return a progress callback for a log file: a line now and then."""
+    printed = monotonic()
+
+    def report(done: int, expected: int) -> None:
+        nonlocal printed
+        if monotonic() - printed >= _LOG_INTERVAL:
+            printed = monotonic()
+            print_note(f"{description}: {done} of {expected}")
+
+    return report

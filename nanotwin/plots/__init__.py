@@ -1,0 +1,1 @@
+"""Figures of runs and fits; each protocol has a module with `figures(record, analysis)`."""

@@ -1,0 +1,63 @@
+"""The look that all plots share. Figures are made without pyplot, so they need no display."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from protocols.units import si_prefix
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+"""Okabe and Ito's palette, which colour-blind readers can tell apart."""
+
+POINTS: dict[str, Any] = {"fmt": "o", "markersize": 3.5, "capsize": 2, "elinewidth": 1}
+"""Options of `Axes.errorbar` for measured values."""
+
+DPI = 130
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, size: tuple[float, float] | None = None, **options: Any
+) -> tuple[Figure, Any]:
+    """Return a figure and its axes, as `Figure.subplots` gives them; `size` is in inches."""
+    size = size or (1.2 + 4.8 * columns, 1.4 + 2.6 * rows)
+    figure = Figure(figsize=size, dpi=DPI, layout="constrained")
+    axes = figure.subplots(rows, columns, **options)
+    for panel in figure.axes:
+        panel.set_prop_cycle(color=COLOURS)
+        panel.grid(alpha=0.25)
+        panel.set_axisbelow(True)
+    return figure, axes
+
+
+def si_scale(values: ArrayLike, unit: str) -> tuple[float, str]:
+    """Return what to divide values by, and the unit they then have, such as (1e-12, "pA")."""
+    sizes = np.abs(np.asarray(values, dtype=float))
+    scale, prefix = si_prefix(float(sizes[np.isfinite(sizes)].max(initial=0.0)))
+    return scale, prefix.replace("u", "µ") + unit.replace("Ohm", "Ω")
+
+
+def si_axis(axes: Any, which: str, name: str, values: ArrayLike, unit: str) -> float:
+    """Label the "x" or "y" axis like "Current (pA)"; return what to divide the values by."""
+    scale, scaled_unit = si_scale(values, unit)
+    getattr(axes, f"set_{which}label")(f"{name} ({scaled_unit})")
+    return scale
+
+
+def literal(text: object) -> str:
+    """Return a user's text so that matplotlib neither typesets it nor hides it from a legend."""
+    escaped = str(text).encode("utf-8", "replace").decode("utf-8").replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def to_png(figure: Figure) -> bytes:
+    """Return a figure as a PNG image."""
+    image = io.BytesIO()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks is drawn as boxes, which says enough.
+        warnings.filterwarnings("ignore", message="Glyph .* missing")
+        figure.savefig(image, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
+    return image.getvalue()

@@ -1,0 +1,104 @@
+"""Write files that appear whole or not at all, and never take the place of a user's file."""
+
+import errno
+import itertools
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from protocols.errors import InputError
+
+_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+_REPLACE_PATIENCE = 5.0
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Report a place that cannot be written as bad input, and name the file in a disk fault."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _DISK_FAULTS:
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise InputError(
+            f"{path} cannot be written ({error.strerror or error}); choose another place."
+        ) from None
+
+
+def _taken(path: Path) -> InputError:
+    return InputError(f"{path} already exists, and nothing is overwritten; choose another name.")
+
+
+def require_new(path: Path) -> None:
+    """Make the folder of a file, and raise `InputError` unless the file can be created in it."""
+    if os.path.lexists(path):
+        raise _taken(path)
+    with writing_to(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if not os.access(path.parent, os.W_OK):
+            raise PermissionError(errno.EACCES, "its folder is read-only")
+
+
+def fresh_path(wanted: Path) -> Path:
+    """Return `wanted`, or the first of name-2, name-3 ... that is not taken."""
+    numbered = (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2))
+    return next(path for path in itertools.chain([wanted], numbered) if not os.path.lexists(path))
+
+
+@contextmanager
+def _staged(draft: Path, content: bytes | memoryview) -> Iterator[Path]:
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        yield draft
+        _sync_folder(draft.parent)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    # Makes a new name survive a power cut. Windows cannot open a folder, and has no need to.
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_new(path: Path | str, content: str | bytes | memoryview) -> Path:
+    """Create a file and its folder; text is written as UTF-8. An existing file is refused."""
+    path = Path(path)
+    require_new(path)
+    if isinstance(content, str):
+        content = content.encode("utf-8", "backslashreplace")
+    with writing_to(path), _staged(path.with_name(f".{uuid.uuid4().hex}.tmp"), content) as draft:
+        try:
+            os.link(draft, path)
+        except OSError:
+            # Either the name was taken meanwhile, or this is a disk without links, such as FAT.
+            if os.path.lexists(path):
+                raise _taken(path) from None
+            draft.rename(path)
+    return path
+
+
+def replace_own(path: Path, content: bytes | memoryview) -> None:
+    """Swap in a new version of a file whose lock the caller holds."""
+    deadline = time.monotonic() + _REPLACE_PATIENCE
+    with _staged(path.with_name(f".{path.name}.tmp"), content) as draft:
+        while True:
+            try:
+                draft.replace(path)
+                return
+            except PermissionError:
+                # Windows refuses while a reader or a virus scanner has the file open.
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.05)

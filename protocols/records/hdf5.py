@@ -1,0 +1,173 @@
+"""The layout of a record in HDF5, as docs/runs.md describes it.
+
+Points whose arrays have equal shapes are stacked in one group: a group for each point would make
+a long sweep take longer to store than to simulate.
+"""
+
+import io
+import json
+import math
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+
+from protocols.arrays import Floats
+from protocols.errors import InputError
+from protocols.measurement import Point
+from protocols.records.encoding import BATCHES, build_point, describe_point, point_arrays, to_json
+from protocols.records.record import RawArray, Record
+from protocols.trace import UNITS
+
+FORMAT = "nanotwin run"
+FORMAT_VERSION = 1
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_JSON_FIELDS = ("experiment", "device", "details", "sessions", "state")
+_CHUNK_NUMBERS = 65_536
+_ARRAY_UNITS = {
+    "edges": "s",
+    "time": "s",
+    "drive": "V",
+    "weights": "cycles",
+    "current": "A",
+    "current_error": "A",
+    **{BATCHES + name: unit for name, unit in UNITS.items()},
+}
+
+
+def to_image(record: Record, *, journal_open: bool = False) -> memoryview:
+    """Return the bytes of a record's file.
+
+    They are built in memory because the HDF5 library does not recover from a full disk.
+    """
+    image = io.BytesIO()
+    # The 1.8 format is the oldest whose structures carry checksums.
+    with h5py.File(image, "w", libver=("v108", "v108")) as file:
+        _label(file, format=FORMAT, protocol=record.protocol, identity=record.identity)
+        _label(file, started=record.sessions[0]["started"], finished=record.finished or "")
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["points"] = len(record.points)
+        file.attrs["complete"] = record.complete
+        file.attrs["journal_open"] = journal_open
+        for name in _JSON_FIELDS:
+            file[name] = np.bytes_(to_json(getattr(record, name)))
+        traces = file.create_group("traces")
+        for number, indices in enumerate(_equal_shapes(record.points)):
+            _write_stack(traces.create_group(str(number)), record.points, indices)
+        _write_raw(file.create_group("raw", track_order=True), record.raw)
+    return image.getbuffer()
+
+
+def _label(node: h5py.HLObject, **texts: str) -> None:
+    for name, text in texts.items():
+        node.attrs[name] = text.replace("\0", "").encode("utf-8", "replace").decode("utf-8")
+
+
+def _equal_shapes(points: Sequence[Point]) -> list[list[int]]:
+    stacks = defaultdict(list)
+    for index, point in enumerate(points):
+        shapes = frozenset((name, array.shape) for name, array in point_arrays(point).items())
+        stacks[shapes].append(index)
+    return list(stacks.values())
+
+
+def _arrays_with_means(point: Point) -> dict[str, Floats]:
+    trace = point.trace
+    means = {"time": trace.time, "current": trace.current, "current_error": trace.current_error}
+    return point_arrays(point) | means
+
+
+def _write_stack(group: h5py.Group, points: Sequence[Point], indices: list[int]) -> None:
+    members = [points[index] for index in indices]
+    descriptions = np.array([to_json(describe_point(point)) for point in members], dtype="S")
+    group.create_dataset("point", data=indices, fletcher32=True)
+    group.create_dataset("description", data=descriptions, compression="gzip", fletcher32=True)
+    first = _arrays_with_means(members[0])
+    rows = min(max(_CHUNK_NUMBERS // max(array.size for array in first.values()), 1), len(members))
+    for name, array in first.items():
+        shape, chunks = (len(members), *array.shape), (rows, *array.shape)
+        dataset = group.create_dataset(name, shape, "f8", chunks=chunks, fletcher32=True)
+        _label(dataset, units=_ARRAY_UNITS[name])
+    for start in range(0, len(members), rows):
+        slab = [_arrays_with_means(point) for point in members[start : start + rows]]
+        for name in first:
+            group[name][start : start + rows] = np.array([arrays[name] for arrays in slab])
+
+
+def _write_raw(group: h5py.Group, raw: Mapping[str, RawArray]) -> None:
+    for name, (values, unit) in raw.items():
+        key = re.sub(r"[^\w ()+-]", "_", name) or "_"
+        while key in group:
+            key += "_"
+        numbers = np.asarray(values, dtype=float)
+        checked = numbers.ndim > 0 and math.prod(numbers.shape) > 0
+        _label(group.create_dataset(key, data=numbers, fletcher32=checked), name=name, units=unit)
+
+
+def from_file(handle: BinaryIO, path: Path) -> tuple[Record, bool]:
+    """Return the record in an open file, and whether a journal belongs beside it."""
+    if handle.read(len(_SIGNATURE)) != _SIGNATURE:
+        raise InputError(
+            f"{path} is not a run record: it is empty or not an HDF5 file. "
+            "Give a file written by `nanotwin run`; `nanotwin import` makes one from a table."
+        )
+    try:
+        with h5py.File(handle, "r") as file:
+            _check_format(file, path)
+            return _read(file, path), bool(file.attrs["journal_open"])
+    except InputError:
+        raise
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Copy it again from where it was written."
+        ) from None
+
+
+def _check_format(file: h5py.File, path: Path) -> None:
+    if str(file.attrs.get("format")) != FORMAT:
+        raise InputError(
+            f"{path} is an HDF5 file, but not a nanotwin run record. "
+            "Give a file written by `nanotwin run` or `nanotwin import`."
+        )
+    if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the newer record format {version}, and this nanotwin reads up to "
+            f"version {FORMAT_VERSION}. Upgrade nanotwin."
+        )
+
+
+def _read(file: h5py.File, path: Path) -> Record:
+    fields: dict[str, Any] = {name: json.loads(file[name][()]) for name in _JSON_FIELDS}
+    fields["sessions"] = tuple(fields["sessions"])
+    if not isinstance(fields["experiment"]["protocol"], str):
+        raise ValueError("it names no protocol")
+    points: dict[int, Point] = {}
+    for group in file["traces"].values():
+        points |= _read_stack(group)
+    return Record(
+        path=path,
+        points=tuple(points[index] for index in range(file.attrs["points"])),
+        complete=bool(file.attrs["complete"]),
+        raw={
+            dataset.attrs["name"]: RawArray(dataset[()], dataset.attrs["units"])
+            for dataset in (file["raw"][key] for key in file["raw"])
+        },
+        finished=file.attrs["finished"] or None,
+        identity=file.attrs["identity"],
+        **fields,
+    )
+
+
+def _read_stack(group: h5py.Group) -> dict[int, Point]:
+    names = ["edges", "drive", "weights", *(BATCHES + name for name in group[BATCHES])]
+    stacks = {name: group[name][()] for name in names}
+    rows = zip(group["point"][()].tolist(), group["description"][()], strict=True)
+    return {
+        index: build_point(json.loads(text), {name: stack[row] for name, stack in stacks.items()})
+        for row, (index, text) in enumerate(rows)
+    }

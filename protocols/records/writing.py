@@ -1,0 +1,182 @@
+"""Write a record, in one go or point by point, so that no finished point is ever lost."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from protocols.arrays import Floats
+from protocols.errors import InputError
+from protocols.experiment import Experiment
+from protocols.measurement import Point
+from protocols.records import hdf5
+from protocols.records.encoding import as_stored, describe_point, point_arrays
+from protocols.records.files import fresh_path, replace_own, write_new, writing_to
+from protocols.records.journal import Journal, journal_path, read_journal
+from protocols.records.reading import belongs_to
+from protocols.records.record import RawArray, Record, new_session, timestamp
+
+logger = logging.getLogger(__name__)
+
+
+def write_record(
+    path: Path | str | None,
+    experiment: Experiment | Mapping[str, Any],
+    device: Mapping[str, Any],
+    points: Iterable[Point],
+    *,
+    details: Mapping[str, Any] | None = None,
+    raw: Mapping[str, tuple[Any, str]] | None = None,
+) -> Record:
+    """Store a finished run in a new file; with no path, only return it.
+
+    `raw` maps names to (values, unit), for arrays to keep beside the points.
+    """
+    if isinstance(experiment, Experiment):
+        experiment = experiment.model_dump(mode="json")
+    record = Record(
+        path=None if path is None else Path(path),
+        experiment=as_stored(experiment),
+        device=as_stored(device),
+        details=as_stored(details or {}),
+        points=tuple(points),
+        complete=True,
+        raw={name: RawArray(*array) for name, array in (raw or {}).items()},
+        sessions=(new_session(0),),
+        finished=timestamp(),
+    )
+    if path is not None:
+        write_new(path, hdf5.to_image(record))
+    return record
+
+
+@contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """Keep other writers off a record. The system frees the lock if this process dies."""
+    lock_path = journal_path(path).with_suffix(".lock")
+    lock = FileLock(lock_path, timeout=0)
+    with writing_to(path):
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{path} is being written by another nanotwin process. "
+                "Wait for it or stop it; `nanotwin show` can read the run meanwhile."
+            ) from None
+    try:
+        yield
+    finally:
+        # POSIX must unlink before it unlocks. Windows refuses here, and filelock does it there.
+        with suppress(OSError):
+            lock_path.unlink()
+        lock.release()
+
+
+class Recorder:
+    """Collects the points of a run and, if it has a path, stores each at once.
+
+    The caller holds `sole_writer`, calls `begin` before `add`, and always calls `close`.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = replace(record, warnings=())
+        self._points = list(record.points)
+        # One assignment keeps the count and the state in step, wherever Ctrl-C strikes.
+        self._progress = (len(self._points), record.state)
+        self._journal: Journal | None = None
+
+    @property
+    def record(self) -> Record:
+        """The run so far."""
+        count, state = self._progress
+        return replace(self._record, points=tuple(self._points[:count]), state=state)
+
+    def begin(self, details: Mapping[str, Any]) -> None:
+        """Start a session: store what is known so far, and open an empty journal."""
+        resumed = bool(self._record.sessions)
+        session = new_session(len(self._points))
+        if resumed:
+            session["earlier_details"] = self._record.details
+        self._record = replace(self._record, sessions=(*self._record.sessions, session))
+        self.note(details)
+        if (path := self._record.path) is None:
+            return
+        image = hdf5.to_image(self._record, journal_open=True)
+        with writing_to(path):
+            if resumed:
+                replace_own(Path(os.path.realpath(path)), image)
+            self._clear_journal(journal_path(path))
+            # The journal is there first, so that a reader never takes it for lost.
+            journal = Journal(journal_path(path))
+            try:
+                if not resumed:
+                    write_new(path, image)
+            except BaseException:
+                journal.close()
+                journal_path(path).unlink()
+                raise
+        self._journal = journal
+
+    def note(self, details: Mapping[str, Any]) -> None:
+        """Take in what the device now says about itself; earlier warnings stay."""
+        merged = self._record.details | as_stored(details)
+        if warnings := [*self._record.details.get("warnings", ()), *merged.get("warnings", ())]:
+            merged["warnings"] = list(dict.fromkeys(warnings))
+        self._record = replace(self._record, details=merged)
+
+    def add(self, point: Point, state: Mapping[str, Any]) -> Point:
+        """Store a point with the device's state after it; return it as a reader will get it."""
+        labels, details, stored_state = as_stored([point.labels, point.trace.details, state])
+        point = replace(point, labels=labels, trace=replace(point.trace, details=details))
+        index = len(self._points)
+        self._points.append(point)
+        self._progress = (index + 1, stored_state)
+        entry = {"point": describe_point(point), "changes": {"state": stored_state}}
+        self._log(index, entry, point_arrays(point))
+        return point
+
+    def finish(self) -> None:
+        """Mark the run as complete."""
+        changes: dict[str, Any] = {"complete": True, "finished": timestamp()}
+        self._record = replace(self._record, **changes)
+        self._log(len(self._points), {"changes": changes | {"details": self._record.details}}, {})
+
+    def close(self) -> None:
+        """Fold the journal into the record. If that fails, both stay as they are."""
+        if self._journal is not None:
+            self._journal.close()
+            self._journal = None
+            fold(self.record)
+
+    def _log(self, index: int, entry: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
+        if self._journal is not None and self._record.path is not None:
+            with writing_to(self._record.path):
+                values = {"identity": self._record.identity, "index": index, **entry}
+                self._journal.append(values, arrays)
+
+    def _clear_journal(self, path: Path) -> None:
+        """Remove an earlier journal if the record holds all of it; otherwise set it aside."""
+        earlier = read_journal(path)
+        if earlier is None:
+            return
+        if belongs_to(earlier, self._record) and not earlier.damaged:
+            path.unlink()
+        else:
+            kept = path.rename(fresh_path(path))
+            logger.warning("%s was damaged or from another run; it is kept as %s.", path, kept.name)
+
+
+def fold(record: Record) -> None:
+    """Put all points of a record into its HDF5 file, then drop its journal."""
+    if record.path is None:
+        return
+    with writing_to(record.path):
+        replace_own(Path(os.path.realpath(record.path)), hdf5.to_image(record))
+    # A reader on Windows may hold it open. Left behind, it adds nothing to the record.
+    with suppress(OSError):
+        journal_path(record.path).unlink()

@@ -1,0 +1,180 @@
+"""Run an experiment on a device, storing each point as it finishes."""
+
+import logging
+import os
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from protocols.device import Device
+from protocols.errors import InputError
+from protocols.experiment import Experiment, Plan
+from protocols.measurement import Mapper, Point, Request, measure
+from protocols.records import Record, read_record
+from protocols.records.differences import differences
+from protocols.records.encoding import as_stored
+from protocols.records.files import require_new
+from protocols.records.journal import journal_path
+from protocols.records.writing import Recorder, fold, sole_writer
+
+logger = logging.getLogger(__name__)
+
+Progress = Callable[[int, int], None]
+"""Is told how many points are done, and how many are expected."""
+
+# Another machine may round a threshold differently in its last digits.
+_REPLAY_TOLERANCE = 1e-9
+
+
+def run_experiment(
+    experiment: Experiment,
+    device: Device,
+    out: Path | None,
+    *,
+    resume: bool = False,
+    mapper: Mapper | None = None,
+    progress: Progress | None = None,
+) -> Record:
+    """Check a whole experiment, then enter the device and measure it.
+
+    Parameters
+    ----------
+    out
+        The record to create; None keeps the run in memory.
+    resume
+        Continue the run in `out`, or start it if there is none yet.
+    mapper
+        Spreads the points over other processes; only for an independent device.
+    """
+    if mapper not in (None, map):
+        require_independent(device)
+    if resume and out is None:
+        raise InputError("Resuming needs the record to continue; name it with --out.")
+    for stimulus in experiment.envelope(device.capabilities):
+        device.check(stimulus)
+    wanted = Record(
+        path=None if out is None else Path(out),
+        experiment=as_stored(experiment.model_dump(mode="json")),
+        device=as_stored(device.settings()),
+    )
+    with nullcontext() if wanted.path is None else sole_writer(wanted.path):
+        record = _starting_record(wanted, resume)
+        if not record.complete:
+            return _continue(record, experiment, device, mapper or map, progress)
+        if record.path is not None and journal_path(record.path).exists():
+            fold(record)
+        return record
+
+
+def require_independent(device: Device) -> None:
+    """Raise `InputError` unless copies of the device may work in other processes."""
+    if not device.capabilities.independent:
+        raise InputError(
+            "This run cannot be spread over a cluster: a rig, a dry run and a twin with "
+            'memory = "carried" each measure one point after another. Leave out --scheduler.'
+        )
+
+
+def _starting_record(wanted: Record, resume: bool) -> Record:
+    path = wanted.path
+    if path is None:
+        return wanted
+    if not os.path.lexists(path):
+        if resume:
+            logger.warning("%s does not exist yet, so the run starts from its beginning.", path)
+        require_new(path)
+        return wanted
+    if not resume:
+        raise InputError(
+            f"{path} already exists, and nothing is overwritten. "
+            "Choose another name, or finish an interrupted run with --resume."
+        )
+    stored = read_record(path)
+    _refuse_changes(stored, wanted)
+    for warning in stored.warnings:
+        logger.warning("%s", warning)
+    return stored
+
+
+def _refuse_changes(stored: Record, wanted: Record) -> None:
+    changes = []
+    for part, kind in (("experiment", "protocol"), ("device", "kind")):
+        before, now = getattr(stored, part), getattr(wanted, part)
+        of_kind = list(differences(before.get(kind), now.get(kind), f"{part}.{kind}"))
+        changes += of_kind or islice(differences(before, now, part), 5)
+    if changes:
+        raise InputError(
+            f"{stored.path} cannot be resumed with other settings: {'; '.join(changes)} "
+            "(numbers are in SI units). Undo the change, or start a new run under another name."
+        )
+
+
+def _continue(
+    record: Record,
+    experiment: Experiment,
+    device: Device,
+    mapper: Mapper,
+    progress: Progress | None,
+) -> Record:
+    plan = experiment.plan(device.capabilities)
+    group, points = _replay(plan, record)
+    done = len(record.points)
+    expected = experiment.expected_points(device.capabilities) if progress else 0
+    report = progress or (lambda done, expected: None)
+    report(done, max(expected, done))
+    recorder, measure_one = Recorder(record), partial(measure, device)
+    try:
+        with device:
+            if record.state:
+                device.restore_state(record.state)
+            recorder.begin(device.details())
+            while group is not None:
+                for point in mapper(measure_one, group[len(points) :]):
+                    points.append(recorder.add(point, device.save_state()))
+                    done += 1
+                    report(done, max(expected, done))
+                group, points = _next_group(plan, points), []
+            recorder.note(device.details())
+            recorder.finish()
+    except BaseException:
+        # The device is safe by now. What stopped the run matters more than a failed fold.
+        try:
+            recorder.close()
+        except (OSError, InputError):
+            logger.warning("Keep %s.journal beside the record: it holds the points.", record.path)
+        raise
+    recorder.close()
+    return recorder.record
+
+
+def _next_group(plan: Plan, points: Sequence[Point]) -> Sequence[Request] | None:
+    try:
+        return plan.send(points)
+    except StopIteration:
+        return None
+
+
+def _replay(plan: Plan, record: Record) -> tuple[Sequence[Request] | None, list[Point]]:
+    """Feed the stored points to a plan; return its open group and the points that it has."""
+    group, position = next(plan, None), 0
+    while group is not None:
+        points = list(record.points[position : position + len(group)])
+        for request, point in zip(group, points, strict=False):
+            if request.stimulus != point.stimulus:
+                _refuse_other_stimulus(record, point, request)
+        if len(points) < len(group):
+            return group, points
+        group, position = _next_group(plan, points), position + len(group)
+    return None, []
+
+
+def _refuse_other_stimulus(record: Record, point: Point, request: Request) -> None:
+    stored, planned = (as_stored(each.stimulus.to_dict()) for each in (point, request))
+    if change := next(differences(stored, planned, "stimulus", _REPLAY_TOLERANCE), None):
+        version = record.sessions[0]["software"]["nanotwin"]
+        raise InputError(
+            f"{record.path} cannot be resumed, since its points are now planned differently: "
+            f"{change}. Use the files and the nanotwin ({version}) that started it, or start anew."
+        )
