@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.tables.cells import AmbiguousNumberError, Notation, is_missing, is_value, split_unit
 from protocols.tables.headings import Heading, conversion, fold
@@ -233,7 +232,9 @@ class Body:
         if words and all(map(split_unit, words.values())) and (heading.unit or not numbers):
             return self._with_cell_units(Column.in_si(heading, values), words)
         name = fold(heading.name)
-        is_text = name in _REMARKS or (words and not heading.unit and name in _NAMES)
+        is_text = name.rstrip("0123456789") in _REMARKS or (
+            words and not heading.unit and name in _NAMES
+        )
         if is_text or (len(words) > numbers and not conversion(heading.unit)):
             text = ("" if math.isnan(value) else f"{value:.15g}" for value in values)
             cells = tuple(words.get(row, cell) for row, cell in enumerate(text))

@@ -47,7 +47,7 @@ def title_metadata(lines: list[str]) -> dict[str, str]:
 
 
 def _first_data(sheet: Sheet) -> tuple[int, int]:
-    """Return the index of the first row that looks like most, and its cells up to the last value."""
+    """Return the index of the first typical row, and its cells up to the last number."""
     shapes = {
         index: tuple(position for position, cell in enumerate(row) if is_value(cell))
         for index, row in enumerate(sheet.rows)

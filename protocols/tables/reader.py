@@ -9,10 +9,25 @@ from pathlib import Path
 import numpy as np
 
 from protocols.errors import InputError
+from protocols.tables import programs, scopes
 from protocols.tables.headings import fold
+from protocols.tables.labview import TDMS_SIGNATURE, read_lvm, read_tdms
 from protocols.tables.plain import read_plain
 from protocols.tables.sheet import Sheet
 from protocols.tables.table import MAX_BYTES, Table
+
+_LAYOUTS = (
+    read_lvm,
+    programs.read_pymeasure,
+    programs.read_brainspy,
+    programs.read_qcodes,
+    scopes.read_lecroy,
+    scopes.read_tektronix_tds,
+    scopes.read_siglent,
+    scopes.read_tektronix_mdo,
+    scopes.read_keysight,
+    scopes.read_rigol,
+)
 
 
 def read_table(path: str | PathLike[str]) -> Table:
@@ -48,7 +63,14 @@ def _check_file(path: Path) -> None:
 
 
 def _read(path: Path) -> Table:
-    return read_plain(Sheet.open(path))
+    with path.open("rb") as stream:
+        if stream.read(len(TDMS_SIGNATURE)) == TDMS_SIGNATURE:
+            return read_tdms(path)
+    sheet = Sheet.open(path)
+    for read_layout in _LAYOUTS:
+        if (table := read_layout(sheet)) is not None:
+            return table
+    return read_plain(sheet)
 
 
 def _checked(table: Table) -> Table:

@@ -66,8 +66,6 @@ class Table:
         The layout that was recognised.
     lines
         The line of the file behind each row, counted from 1; None for a binary file.
-    segment_starts
-        The first row of each separate acquisition, or of each step of an outer loop.
     metadata
         The keys and values of the file's header, as text.
     warnings
@@ -78,7 +76,6 @@ class Table:
     format: str
     columns: tuple[Column, ...]
     lines: NDArray[np.int32] | None = None
-    segment_starts: tuple[int, ...] = (0,)
     metadata: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
@@ -148,6 +145,16 @@ class Table:
         """Return the table with this time axis in s, in place of any that it had."""
         others = (column for column in self.columns if column.name != "time")
         return replace(self, columns=(Column("time", "s", time), *others))
+
+    def with_shared_time(self) -> Self:
+        """Drop the further time axes, named "time N", of a file that has one for each channel."""
+        extra = [one for one in self.columns if re.fullmatch(r"time \d+", one.name)]
+        if not all(np.array_equal(one.values, self.columns[0].values, True) for one in extra):
+            raise InputError(
+                f"{self.source}: the channels have different time axes, so they make no table. "
+                "Save those that belong together in one file."
+            )
+        return replace(self, columns=tuple(one for one in self.columns if one not in extra))
 
     def with_warning(self, warning: str) -> Self:
         """Return the table with one more warning."""
