@@ -1,0 +1,34 @@
+"""Drivers of the default rack, and the roles that a lab's own driver can fill."""
+
+from instruments.drivers.roles import (
+    Amplifier,
+    AmplifierRating,
+    Capture,
+    Generator,
+    Multimeter,
+    Output,
+    SampledWave,
+    Scope,
+    SineWave,
+    Source,
+    Thermometer,
+    Window,
+)
+from instruments.drivers.scpi import Driver, ReplyError
+
+__all__ = [
+    "Amplifier",
+    "AmplifierRating",
+    "Capture",
+    "Driver",
+    "Generator",
+    "Multimeter",
+    "Output",
+    "ReplyError",
+    "SampledWave",
+    "Scope",
+    "SineWave",
+    "Source",
+    "Thermometer",
+    "Window",
+]

@@ -1,0 +1,146 @@
+"""The waveform generator that drives the input electrode."""
+
+import re
+
+from instruments.drivers.roles import Generator, Output, SampledWave, SineWave
+from instruments.drivers.scpi import ReplyError, confirmed
+
+_SOURCE_RESISTANCE = 50.0
+_OPEN_CIRCUIT = 9.9e37
+_FULL_SCALE_CODE = 32767
+_WAVE_NAME = "NANOTWIN"
+
+
+class Keysight33500(Generator):
+    """Keysight or Agilent 33500B with the arbitrary waveform option."""
+
+    identity_pattern = r"(Agilent|Keysight) Technologies, ?335\d\d"
+    channel_count = 2
+    max_voltage = 10.0
+    min_swing = 1e-3
+    max_frequency = 30e6
+    # The filters that allow faster rates overshoot at steps, so they stay off.
+    max_sample_rate = 62.5e6
+    min_points = 8
+    max_points = 65536
+
+    def output(self, channel: int) -> Output:
+        """Read what an open circuit gets, which is twice the display at the 50 Ohm setting."""
+        enabled = self.ask_switch(f"OUTP{channel}?")
+        factor = self._load_factor(channel)
+        level = factor * self.ask_number(f"SOUR{channel}:VOLT:OFFS?")
+        if self._function(channel) == "DC":
+            return Output(enabled, level)
+        if self.ask_choice(f"SOUR{channel}:VOLT:UNIT?", "VPP", "VRMS", "DBM") != "VPP":
+            # Only the display changes; the other units depend on the wave's shape.
+            self.set_choice(f"SOUR{channel}:VOLT:UNIT", "VPP")
+        return Output(enabled, level, factor * self.ask_number(f"SOUR{channel}:VOLT?") / 2)
+
+    def set_level(self, channel: int, level: float) -> None:
+        """Step the offset, in V into an open circuit."""
+        self._set_volts(channel, "VOLT:OFFS", level)
+
+    def set_swing(self, channel: int, swing: float) -> None:
+        """Step the peak amplitude, in V into an open circuit."""
+        self._set_volts(channel, "VOLT", 2 * swing)
+
+    def prepare(self, channel: int, reach: float) -> None:
+        """Leave the channel on at 0 V DC and high impedance, with its own limits at +-reach V."""
+        source = f"SOUR{channel}"
+        self.set_switch(f"OUTP{channel}", False)
+        self.set_switch(f"{source}:VOLT:LIM:STAT", False)
+        self.write(f"OUTP{channel}:LOAD INF")
+        if self._load_factor(channel) != 1:
+            raise ReplyError("its load setting did not change to high impedance")
+        self.set_choice(f"{source}:VOLT:UNIT", "VPP")
+        self.set_swing(channel, self.min_swing)
+        self.set_level(channel, 0.0)
+        self.stop(channel)
+        bound = max(reach, self.min_swing)
+        # Limits left by someone else could both lie on one side of zero.
+        self.write(f"{source}:VOLT:LIM:HIGH {self.max_voltage:g}")
+        self.set_number(f"{source}:VOLT:LIM:LOW", -bound, relative=1e-3)
+        self.set_number(f"{source}:VOLT:LIM:HIGH", bound, relative=1e-3)
+        self.set_switch(f"{source}:VOLT:LIM:STAT", True)
+        self.require_no_errors()
+        self.set_switch(f"OUTP{channel}", True)
+        self.require_no_errors()
+
+    def release(self, channel: int) -> None:
+        """Switch the output off, and lift the limits, which would lock the load setting."""
+        self.set_switch(f"OUTP{channel}", False)
+        self.set_switch(f"SOUR{channel}:VOLT:LIM:STAT", False)
+        self.require_no_errors()
+
+    def start(self, channel: int, wave: SineWave | SampledWave) -> None:
+        """Go from a static level to a wave of the smallest swing around it."""
+        self.set_swing(channel, self.min_swing)
+        # An earlier attempt may have got half way.
+        self.stop(channel)
+        if isinstance(wave, SineWave):
+            self.set_choice(f"SOUR{channel}:FUNC", "SIN")
+            self.retime(channel, wave)
+            return
+        self._upload(channel, wave)
+        self.set_choice(f"SOUR{channel}:FUNC", "ARB")
+        self.set_number(f"SOUR{channel}:FUNC:ARB:SRAT", wave.rate)
+        self.set_choice(f"SOUR{channel}:BURS:MODE", "TRIG")
+        self.set_number(f"SOUR{channel}:BURS:PHAS", 0.0)
+        self.set_choice(f"TRIG{channel}:SOUR", "BUS")
+        self.retime(channel, wave)
+        self.set_choice("OUTP:TRIG:SOUR", f"CH{channel}")
+        self.set_switch("OUTP:TRIG", True)
+        self.set_switch(f"SOUR{channel}:BURS:STAT", True)
+        self.require_no_errors()
+
+    def retime(self, channel: int, wave: SineWave | SampledWave) -> None:
+        """Change the frequency of the sine, or the number of cycles in a burst."""
+        if isinstance(wave, SineWave):
+            self.set_number(f"SOUR{channel}:FREQ", wave.frequency, relative=1e-9, absolute=1e-6)
+        else:
+            self.set_number(f"SOUR{channel}:BURS:NCYC", wave.cycles)
+        self.require_no_errors()
+
+    def stop(self, channel: int) -> None:
+        """Go from any wave to its offset."""
+        self.set_switch(f"SOUR{channel}:BURS:STAT", False)
+        self.set_choice(f"SOUR{channel}:FUNC", "DC")
+        self.require_no_errors()
+
+    def fire(self) -> None:
+        """Start one burst."""
+        self.write("*TRG")
+        self.require_no_errors()
+
+    def _upload(self, channel: int, wave: SampledWave) -> None:
+        source = f"SOUR{channel}"
+        codes = ",".join(str(round(point * _FULL_SCALE_CODE)) for point in wave.points)
+        self.write(f"{source}:DATA:VOL:CLE")
+        self.write(f"{source}:DATA:ARB:DAC {_WAVE_NAME},{codes}")
+        self.require_no_errors()
+        # Selecting fails with an error if the upload was lost, since the memory is empty then.
+        self.write(f"{source}:FUNC:ARB {_WAVE_NAME}")
+        self.require_no_errors()
+        if _WAVE_NAME not in self.ask(f"{source}:FUNC:ARB?").upper():
+            raise ReplyError("it did not select the uploaded waveform")
+        self.set_choice(f"{source}:FUNC:ARB:FILT", "OFF")
+
+    def _function(self, channel: int) -> str:
+        reply = self.ask(f"SOUR{channel}:FUNC?").strip()
+        if not re.fullmatch("[A-Z]{2,4}", reply):
+            raise ReplyError(f"{reply[:60]!a} came instead of a function")
+        return reply
+
+    def _load_factor(self, channel: int) -> float:
+        load = self.ask_number(f"OUTP{channel}:LOAD?")
+        if load == _OPEN_CIRCUIT:
+            return 1.0
+        if not 1 <= load <= 1e4:
+            raise ReplyError(f"{load:g} Ohm is not a load setting")
+        return 1 + _SOURCE_RESISTANCE / load
+
+    def _set_volts(self, channel: int, header: str, volts: float) -> None:
+        # Asked afresh, and twice: a stale or garbled load setting would double the voltage.
+        shown = volts / confirmed(lambda: self._load_factor(channel))
+        self.set_number(f"SOUR{channel}:{header}", shown, relative=1e-3, absolute=1e-4)
+        self.require_no_errors()

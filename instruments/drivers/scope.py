@@ -1,0 +1,105 @@
+"""The oscilloscope that records drive and response."""
+
+import time
+
+import numpy as np
+
+from instruments.drivers.roles import Capture, Scope, Window
+from instruments.drivers.scpi import ReplyError, confirmed, parse_number, read_block
+
+_RUNNING = 8
+_WORD_FORMAT = 1
+# Words are left-justified, so the outermost 8-bit codes count as clipped too.
+_LOWEST_CODE, _HIGHEST_CODE = 0x0100, 0xFF00
+_EXTERNAL_TRIGGER_LEVEL = 1.0
+
+
+class InfiniiVision(Scope):
+    """Keysight InfiniiVision X-Series, such as the DSO-X 3024T."""
+
+    identity_pattern = r"(KEYSIGHT|AGILENT) TECHNOLOGIES, ?[DM]SO-?X"
+    error_query = ":SYST:ERR?"
+    channel_count = 4
+    bits = 8
+    min_span = 8e-3
+    max_span = 40.0
+    max_sample_rate = 2.5e9
+    max_points = 62500
+    max_length = 500.0
+
+    def set_channel(self, channel: int, centre: float, span: float) -> None:
+        """Show a channel through a plain cable, DC-coupled and at 1 MOhm."""
+        header = f":CHAN{channel}"
+        self.set_switch(f"{header}:DISP", True)
+        self.set_number(f"{header}:PROB", 1.0)
+        self.set_choice(f"{header}:IMP", "ONEM")
+        self.set_choice(f"{header}:COUP", "DC")
+        self.set_switch(f"{header}:INV", False)
+        self.set_number(f"{header}:RANG", span, relative=0.05)
+        self.set_number(f"{header}:OFFS", centre, absolute=span / 50)
+        self.require_no_errors()
+
+    def set_window(self, window: Window, drive_channel: int) -> None:
+        """Set the time base and the trigger, for single records without averaging."""
+        self.write(":STOP")
+        self.set_choice(":TIM:MODE", "MAIN")
+        self.set_choice(":TIM:REF", "CENT")
+        self.set_number(":TIM:RANG", window.length, relative=0.02)
+        centre = window.start + window.length / 2
+        self.set_number(":TIM:POS", centre, absolute=window.length / 100)
+        self.set_choice(":ACQ:TYPE", "HRES")
+        self.set_choice(":TRIG:MODE", "EDGE")
+        self.set_choice(":TRIG:SWE", "NORM")
+        self.set_choice(":TRIG:EDGE:SLOP", "POS")
+        on_drive = window.trigger == "drive"
+        self.set_choice(":TRIG:EDGE:SOUR", f"CHAN{drive_channel}" if on_drive else "EXT")
+        level = window.trigger_level if on_drive else _EXTERNAL_TRIGGER_LEVEL
+        self.set_number(":TRIG:EDGE:LEV", level, relative=0.05, absolute=0.05)
+        self.set_choice(":WAV:FORM", "WORD")
+        self.set_choice(":WAV:BYT", "LSBF")
+        self.set_switch(":WAV:UNS", True)
+        self.set_choice(":WAV:POIN:MODE", "NORM")
+        self.require_no_errors()
+
+    def arm(self, window: Window, patience: float) -> None:
+        """Start one record, and wait until a trigger would be accepted."""
+        self.write(":STOP")
+        self.ask_choice("*OPC?", "1")
+        # Reading clears the flag, so that the last record is never taken for a new one.
+        self.ask_switch(":AER?")
+        self.write(":SING")
+        deadline = time.monotonic() + patience
+        while not self.ask_switch(":AER?"):
+            if time.monotonic() > deadline:
+                raise ReplyError("it did not arm")
+            time.sleep(0.002)
+        if window.trigger == "now":
+            self.write(":TRIG:FORC")
+
+    def finished(self) -> bool:
+        """Return whether the record has been triggered and is complete."""
+        # Asked again, since one garbled "stopped" would let an old record through.
+        return all(not int(self.ask_number(":OPER:COND?")) & _RUNNING for _ in range(2))
+
+    def fetch(self, channel: int, window: Window) -> Capture:
+        """Return a channel of the finished record, which may hold fewer points than asked."""
+        self.set_choice(":WAV:SOUR", f"CHAN{channel}")
+        self.write(f":WAV:POIN {window.points}")
+        preamble = confirmed(lambda: [parse_number(x) for x in self.ask(":WAV:PRE?").split(",")])
+        if len(preamble) != 10 or preamble[0] != _WORD_FORMAT or not preamble[4] > 0:
+            raise ReplyError(f"{preamble} is not the preamble of a record in words")
+        _, _, count, _, interval, origin, origin_index, step, centre, centre_code = preamble
+        self.write(":WAV:DATA?")
+        block = read_block(self.read_bytes, b"\n")
+        self.require_no_errors()
+        if len(block) != 2 * count or count < 2:
+            raise ReplyError(f"{len(block)} bytes came for a record of {count:g} points")
+        codes = np.frombuffer(block, dtype="<u2").astype(float)
+        if not codes.all():
+            raise ReplyError("its record has holes")
+        return Capture(
+            start=origin - origin_index * interval,
+            interval=interval,
+            volts=(codes - centre_code) * step + centre,
+            clipped=bool(codes.min() <= _LOWEST_CODE or codes.max() >= _HIGHEST_CODE),
+        )

@@ -1,0 +1,93 @@
+"""Static voltage sources for the control electrodes."""
+
+import time
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from instruments.drivers.roles import Output, Source
+from instruments.drivers.scpi import ReplyError, confirmed
+from protocols.errors import DeviceError
+
+
+class GS200(Source):
+    """Yokogawa GS200 or GS210."""
+
+    identity_pattern = r"YOKOGAWA, ?GS2[01]"
+    error_query = ":SYST:ERR?"
+    max_voltage = 32.0
+    # Each range with the largest level that it gives, in V.
+    _RANGES = ((0.01, 0.012), (0.1, 0.12), (1.0, 1.2), (10.0, 12.0), (30.0, 32.0))
+    _resolution = 1e-3
+
+    def output(self, channel: int) -> Output:
+        """Read the present state from the instrument, and change nothing."""
+        enabled = self.ask_switch(":OUTP?")
+        if self.ask_choice(":SOUR:FUNC?", "VOLT", "CURR") == "CURR":
+            if enabled:
+                raise DeviceError(
+                    f"The {self.name} is sourcing a current, so its voltage is unknown. "
+                    "Bring it to zero and switch its output off by hand."
+                )
+            return Output(enabled=False, level=0.0)
+        present_range = self.ask_number(":SOUR:RANG?")
+        self._resolution = present_range * 1e-5 if present_range <= 10 else 1e-3
+        return Output(enabled, self.ask_number(":SOUR:LEV?"))
+
+    def set_level(self, channel: int, level: float) -> None:
+        """Step to a level in V, leaving the range and the output switch as they are."""
+        self.set_number(":SOUR:LEV", level, absolute=self._resolution)
+        self.require_no_errors()
+
+    def prepare(self, channel: int, reach: float) -> None:
+        """Leave the channel on at 0 V, in the finest range that gives +-reach V."""
+        wanted = next(size for size, largest in self._RANGES if reach <= largest)
+        found = confirmed(lambda: self.output(channel))
+        if not found.enabled or self.ask_number(":SOUR:RANG?") != wanted:
+            # A change of range may glitch, so the chip is disconnected from it.
+            self.set_switch(":OUTP", False)
+            self.set_choice(":SOUR:FUNC", "VOLT")
+            self.set_number(":SOUR:LEV", 0.0)
+            self.set_number(":SOUR:RANG", wanted)
+            self.require_no_errors()
+            self.set_switch(":OUTP", True)
+        self.require_no_errors()
+
+
+class QDAC2(Source):
+    """QDevil QDAC-II, whose outputs are always on."""
+
+    identity_pattern = r"QDevil, ?QDAC-II"
+    serial_options: ClassVar[Mapping[str, Any]] = {"baud_rate": 921600}
+    error_query = "SYST:ERR:ALL?"
+    channel_count = 24
+    max_voltage = 10.0
+    _LOW_RANGE = 2.0
+    _RESOLUTION = 2e-5
+    _LONGEST_STEP = 2.0
+
+    def output(self, channel: int) -> Output:
+        """Read the present state from the instrument, and change nothing."""
+        mode = self.ask_choice(f"SOUR{channel}:VOLT:MODE?", "FIX", "FIXED", "SWE", "SWEEP", "LIST")
+        if not mode.startswith("FIX"):
+            raise DeviceError(
+                f"Channel {channel} of the {self.name} is set to play a sweep or a list. "
+                "Stop it and return the channel to a fixed level by hand."
+            )
+        return Output(enabled=True, level=self.ask_number(f"SOUR{channel}:VOLT?"))
+
+    def set_level(self, channel: int, level: float) -> None:
+        """Step to a level in V, and wait for the instrument's own slew to get there."""
+        self.write(f"SOUR{channel}:VOLT {level:.12g}")
+        self.require_no_errors()
+        deadline = time.monotonic() + self._LONGEST_STEP
+        while abs((found := self.ask_number(f"SOUR{channel}:VOLT?")) - level) > self._RESOLUTION:
+            if time.monotonic() > deadline:
+                raise ReplyError(f"channel {channel} reads {found:g} V instead of {level:g} V")
+            time.sleep(0.002)
+
+    def prepare(self, channel: int, reach: float) -> None:
+        """Choose the finest range that gives +-reach V."""
+        wanted = "LOW" if reach <= self._LOW_RANGE else "HIGH"
+        if self.ask_choice(f"SOUR{channel}:RANG?", "LOW", "HIGH") != wanted:
+            self.set_choice(f"SOUR{channel}:RANG", wanted)
+        self.require_no_errors()

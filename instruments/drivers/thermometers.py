@@ -1,0 +1,116 @@
+"""Lake Shore temperature controllers."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from pyvisa.constants import Parity
+
+from instruments.drivers.roles import Thermometer
+from instruments.drivers.scpi import ReplyError, confirmed, parse_number
+from protocols.errors import DeviceError
+
+# The query, execution and command error bits of the event status register.
+_ERROR_BITS = 4 | 16 | 32
+_KELVIN = 1
+
+
+class _LakeShore(Thermometer):
+    serial_options: ClassVar[Mapping[str, Any]] = {
+        "baud_rate": 57600,
+        "data_bits": 7,
+        "parity": Parity.odd,
+    }
+    message_gap = 0.05
+    _reading_query: ClassVar[str]
+    _closed_loop: ClassVar[int]
+    _last_message = -math.inf
+
+    def ask(self, command: str, query_delay: float | None = None) -> str:
+        """Return the reply to a message, keeping the pause that the instrument needs."""
+        time.sleep(max(self._last_message + self.message_gap - time.monotonic(), 0.0))
+        try:
+            return super().ask(command, query_delay)
+        finally:
+            self._last_message = time.monotonic()
+
+    def pending_errors(self) -> list[str]:
+        """Clear the event status register, and return its errors; there is no error queue."""
+        status = int(self.ask_number("*ESR?"))
+        return [f"event status {status}"] if status & _ERROR_BITS else []
+
+    def temperature(self, sensor: str) -> float | None:
+        """Return a reading in K; None if it is flagged, or is the zero of a missing curve."""
+        replies = self._exchange(f"{self._reading_query} {sensor};RDGST? {sensor}", 2)
+        kelvin, status = map(parse_number, replies)
+        return kelvin if status == 0 and kelvin > 0 else None
+
+    def regulate(self, heater: int, target: float, heater_range: int | None) -> None:
+        """Aim at a temperature in K, provided that the loop is closed and works in kelvin."""
+        mode, source = confirmed(lambda: self._exchange(f"OUTMODE? {heater}", 1))[0].split(",")[:2]
+        if parse_number(mode) != self._closed_loop:
+            raise DeviceError(
+                f"Output {heater} of the {self.name} is not in closed-loop mode. "
+                "Set up the control loop on its panel."
+            )
+        control = self._control_sensor(source.strip())
+        units = confirmed(lambda: self._exchange(f"INTYPE? {control}", 1))[0].split(",")[-1]
+        if parse_number(units) != _KELVIN:
+            raise DeviceError(
+                f"Input {control} of the {self.name} does not prefer kelvin, so a setpoint would "
+                "be taken in other units. Change its preferred units on the panel."
+            )
+        self._exchange(f"SETP {heater},{target:.6g}", 0)
+        setpoint, ramping = map(parse_number, self._exchange(f"SETP? {heater};RAMPST? {heater}", 2))
+        # During a ramp it reports the moving setpoint, not the one that was sent.
+        if not ramping and not math.isclose(setpoint, target, rel_tol=1e-4, abs_tol=1e-3):
+            raise ReplyError(f"its setpoint reads {setpoint:g} K instead of {target:g} K")
+        if heater_range is not None:
+            found = self._exchange(f"RANGE {heater},{heater_range};RANGE? {heater}", 1)[0]
+            if parse_number(found) != heater_range:
+                raise ReplyError(f"its heater range reads {found!a} instead of {heater_range}")
+
+    def _control_sensor(self, source: str) -> str:
+        return source if source == "A" else str(int(parse_number(source)))
+
+    def _exchange(self, message: str, answers: int) -> list[str]:
+        *replies, status = self.ask(f"{message};*ESR?").strip().split(";")
+        if int(parse_number(status)) & _ERROR_BITS or len(replies) != answers:
+            raise ReplyError(f"{message!r} gave {replies!a} and event status {status}")
+        return replies
+
+
+class LakeShore372(_LakeShore):
+    """Lake Shore 372 resistance bridge."""
+
+    identity_pattern = r"LSCI, ?MODEL372"
+    sensors = ("A", *map(str, range(1, 17)))
+    heaters = (0,)
+    max_heater_range = 8
+    _reading_query = "RDGK?"
+    _closed_loop = 5
+
+    def temperature(self, sensor: str) -> float | None:
+        """Return a reading in K; None also while the scanner is elsewhere and it would be old."""
+        if sensor != "A" and parse_number(self._exchange("SCAN?", 1)[0].split(",")[0]) != int(
+            sensor
+        ):
+            return None
+        return super().temperature(sensor)
+
+
+class LakeShore336(_LakeShore):
+    """Lake Shore 336 temperature controller."""
+
+    identity_pattern = r"LSCI, ?MODEL336"
+    sensors = ("A", "B", "C", "D")
+    heaters = (1, 2)
+    max_heater_range = 3
+    _reading_query = "KRDG?"
+    _closed_loop = 1
+
+    def _control_sensor(self, source: str) -> str:
+        if source not in ("1", "2", "3", "4"):
+            raise ReplyError(f"{source!a} is not an input that can control the heater")
+        return self.sensors[int(source) - 1]

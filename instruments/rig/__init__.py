@@ -1,0 +1,5 @@
+"""The cryostat rig as a `Device`."""
+
+from instruments.rig.settings import RigSettings
+
+__all__ = ["RigSettings"]
