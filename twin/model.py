@@ -1,0 +1,119 @@
+"""A network prepared for simulation: the kernel's tables, and the scales of its dynamics."""
+
+import math
+
+import numpy as np
+
+from protocols.arrays import Floats
+from protocols.stimulus import OUTPUT
+from twin.electrostatics import BOLTZMANN, ELEMENTARY_CHARGE, Electrostatics
+from twin.kernel import LANES, Singles, Tables
+
+# From this fraction of the barrier on, most hops undo each other, and counting them is noisy.
+_WARM = 0.2
+
+
+def thermal_voltage(temperature: float) -> float:
+    """Return kT / e, in V."""
+    return BOLTZMANN * temperature / ELEMENTARY_CHARGE
+
+
+class Model:
+    """Everything about a network that no stimulus changes.
+
+    Attributes
+    ----------
+    time_unit
+        The kernel's unit of time, in s V.
+    pull
+        Junction voltages per electrode volt; shape (8, junctions).
+    offset_voltage
+        Junction voltages due to the offset charges, in V.
+    feedthrough
+        The charge that one volt on each electrode pushes to the output, in F.
+    step_cost
+        The nominal seconds of one core for one step of the kernel.
+    """
+
+    def __init__(self, electrostatics: Electrostatics) -> None:
+        self.electrostatics = electrostatics
+        network = electrostatics.network
+        count, junctions = network.particles, len(network.ends)
+        self._width = LANES * math.ceil(junctions / LANES)
+        ends = np.minimum(network.ends, count)
+        first, second = ends.T
+
+        potential = ELEMENTARY_CHARGE * np.pad(electrostatics.inverse, (0, 1))
+        self._barrier = (potential[first, first] + potential[second, second]) / 2
+        self._barrier -= potential[first, second]
+        response = self.padded(np.empty((count + 1, 0)))
+        for node, row in enumerate(potential):
+            response[node, :junctions] = row[first] - row[second]
+        offset_potential = (potential[:, :count] * network.offset_charge).sum(axis=1)
+
+        self.time_unit = ELEMENTARY_CHARGE * float(network.resistance.min())
+        self.pull = electrostatics.across_junctions(electrostatics.coupling)
+        self.offset_voltage = offset_potential[first] - offset_potential[second]
+        to_output = electrostatics.electrode_capacitance[:, OUTPUT]
+        self.feedthrough = (to_output[:, np.newaxis] * electrostatics.coupling).sum(axis=0)
+        self.feedthrough[OUTPUT] -= to_output.sum()
+        self.step_cost = 25e-9 + 0.15e-9 * self._width
+        self._ohmic_pull = electrostatics.across_junctions(electrostatics.ohmic_coupling)
+        hop_nodes = np.zeros((2 * self._width, 2), np.uint32)
+        hop_nodes[: 2 * junctions] = np.stack([ends, ends[:, ::-1]], axis=1).reshape(-1, 2)
+        self.tables = Tables(
+            response,
+            self.padded(self._barrier),
+            self.padded(network.resistance.min() / network.resistance),
+            hop_nodes,
+            self._hop_charge(),
+        )
+
+    def padded(self, values: Floats) -> Singles:
+        """Return float32 values with the junction axis padded, and starting on a cache line."""
+        size = math.prod(values.shape[:-1]) * self._width
+        spare = np.zeros(size + LANES, np.float32)
+        aligned = spare[-spare.ctypes.data % 64 // 4 :][:size].reshape(*values.shape[:-1], -1)
+        aligned[..., : values.shape[-1]] = values
+        return aligned
+
+    def relaxation_time(self, temperature: float) -> float:
+        """Return the rough time in which charge crosses the network, in s.
+
+        It is N R C in blockade, as for diffusion, and falls towards R C as heat frees carriers.
+        """
+        network = self.electrostatics.network
+        capacitance = float(np.diag(self.electrostatics.capacitance).mean()) / 4
+        warmth = self._warmth(temperature)
+        carriers = 2 * network.particles * math.exp(-1 / warmth) if warmth else 0.0
+        return network.particles * float(network.resistance.mean()) * capacitance / (1 + carriers)
+
+    def hop_rate(self, voltages: Floats, temperature: float) -> float:
+        """Return the rough number of candidate hops a second at eight typical voltages."""
+        ohmic = np.abs((voltages[:, np.newaxis] * self._ohmic_pull).sum(axis=0))
+        # An empirical crossover from blockade to Ohm's law.
+        driven = ohmic**2 / (ohmic + 8 * self._barrier)
+        thermal = thermal_voltage(temperature)
+        heated = 2 * thermal * np.exp(-self._barrier / (2 * thermal)) if thermal else 0.0
+        resistance = self.electrostatics.network.resistance
+        return float(np.sum((driven + heated) / resistance)) / ELEMENTARY_CHARGE
+
+    def probe_interval(self, temperature: float) -> int:
+        """Return the candidates between two probes of all rates; 0 where counting is better."""
+        # An odd interval cannot lock onto hops that go back and forth.
+        return max(len(self._barrier), 7) | 1 if self._warmth(temperature) > _WARM else 0
+
+    def _warmth(self, temperature: float) -> float:
+        return thermal_voltage(temperature) / float(self._barrier.mean())
+
+    def _hop_charge(self) -> Floats:
+        # Shockley-Ramo: a hop sends the output the change of that electrode's weighting potential.
+        network = self.electrostatics.network
+        at_output = (network.ends == network.particles + OUTPUT).astype(float)
+        tunnelled = at_output[:, 1] - at_output[:, 0]
+        forward = np.column_stack(
+            [tunnelled, -self.pull[OUTPUT] - tunnelled, -self._ohmic_pull[OUTPUT]]
+        )
+        charge = np.zeros((2 * self._width, 3))
+        charge[: 2 * len(forward)] = np.stack([forward, -forward], axis=1).reshape(-1, 3)
+        return charge

@@ -1,0 +1,179 @@
+"""Cut a stimulus into the kernel's slices, and compress what is too slow to follow hop by hop."""
+
+import math
+
+import numpy as np
+
+from protocols.arrays import Floats
+from protocols.errors import LimitError
+from protocols.signals import Constant, Piecewise, Sinusoid
+from protocols.stimulus import INPUT, Stimulus
+from twin.kernel import Slices
+from twin.model import Model, thermal_voltage
+
+MAX_SLICES = 4_000_000
+
+# A cubic then follows a sine to 5e-7 of its amplitude.
+_SLICES_PER_PERIOD = 32
+_NODES = (1 - np.cos(np.pi * np.arange(0.5, 4) / 4)) / 2
+_FIT_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+# Control points of the same cubic as a Bezier curve, which never leaves their range.
+_TO_BEZIER = np.array([[1, 0, 0, 0], [1, 1 / 3, 0, 0], [1, 2 / 3, 1 / 3, 0], [1, 1, 1, 1]])
+
+_NEVER_COMPRESSED = 2e-6
+"""Seconds; what is shorter is always affordable."""
+_SLOW_CYCLE = 4000
+"""Relaxation times that a compressed cycle lasts at least."""
+_SLOW_CYCLE_HOPS = 100_000
+"""Hops that a compressed cycle may always have, which keeps small networks exact for longer."""
+_TRANSIENT = 100
+"""Relaxation times after a step that are played in real time."""
+_HOLD_STEPS = 100
+"""Steps for each particle that a hold is followed before it is extrapolated."""
+_STEADY_FOLLOW_RATIO = 10
+
+
+class Schedule:
+    """A stimulus as the kernel plays it.
+
+    Attributes
+    ----------
+    settling, averaging
+        The slices of a dropped and of a kept cycle.
+    passes
+        The kept cycles of each repeat. A compressed sweep spends `cycles` on being slower instead,
+        so that its bias falls with its error.
+    simulated_time
+        Of one dropped cycle, in s; the most it can be, if it has long holds.
+    """
+
+    def __init__(self, model: Model, stimulus: Stimulus, temperature: float, compress: bool):
+        self._model, self._stimulus = model, stimulus
+        self.relaxation_time = model.relaxation_time(temperature)
+        varying = [i for i, sig in enumerate(stimulus.voltages) if not isinstance(sig, Constant)]
+        self._driven = varying or [INPUT]
+        peaks = np.array([max(signal.extremes(), key=abs) for signal in stimulus.voltages])
+        self._hop_rate = model.hop_rate(peaks, temperature)
+        self._jumps = self._find_jumps()
+        self._knots = self._cut()
+        self._real = np.diff(self._knots)
+        exact = self._exact_slices(temperature)
+        self._ramps = exact.slack.any(axis=1)
+        self.settling = self.averaging = exact
+        self.passes = stimulus.cycles
+        if compress:
+            self._compress(self._with_hold_budgets(exact))
+        self.simulated_time = float(self.settling.duration.sum()) * model.time_unit
+
+    @property
+    def is_static(self) -> bool:
+        """Whether no voltage ever changes."""
+        return not self._ramps.any() and not np.ptp(self.settling.level, axis=0).any()
+
+    def expected_steps(self, slices: Slices) -> float:
+        """Return the rough number of kernel steps in one cycle."""
+        hops = slices.duration * self._model.time_unit * self._hop_rate
+        budget = slices.lead_steps * (1 + slices.follow_ratio)
+        return float(np.where(budget > 0, np.minimum(hops, budget), hops).sum()) + len(hops)
+
+    def _find_jumps(self) -> Floats:
+        """Return the times at which the charges are thrown out of balance."""
+        stimulus = self._stimulus
+        signals = [stimulus.voltages[electrode] for electrode in self._driven]
+        wraps = [signal.at(stimulus.cycle_time, before=True) - signal.at(0.0) for signal in signals]
+        settled = stimulus.periodic and stimulus.settle_cycles != 0
+        jumps = [np.empty(0) if settled and np.abs(wraps).max() < 1e-9 else np.zeros(1)]
+        for signal in signals:
+            if isinstance(signal, Piecewise) and signal.interpolation == "hold":
+                jumps.append(signal.times[1:][np.diff(signal.levels) != 0])
+        return np.unique(np.concatenate(jumps))
+
+    def _cut(self) -> Floats:
+        stimulus, grid = self._stimulus, self._stimulus.grid
+        signals = [stimulus.voltages[electrode] for electrode in self._driven]
+        knots = [grid, *(signal.times for signal in signals if isinstance(signal, Piecewise))]
+        if stimulus.cycle_time > _NEVER_COMPRESSED:
+            knots.append(self._jumps + _TRANSIENT * self.relaxation_time)
+        cuts = np.unique(np.concatenate(knots).clip(0, stimulus.cycle_time))
+        fastest = max((s.frequency for s in signals if isinstance(s, Sinusoid)), default=0.0)
+        parts = np.ceil(np.diff(cuts) * fastest * _SLICES_PER_PERIOD - 1e-6).clip(min=1)
+        if parts.sum() > MAX_SLICES:
+            raise LimitError(
+                f"One cycle of this stimulus needs {parts.sum():.3g} time slices, and the twin's "
+                f"limit is {MAX_SLICES:,}. Use a shorter cycle or table."
+            )
+        position = np.append(0, np.cumsum(parts))
+        return np.unique(np.interp(np.arange(position[-1] + 1), position, cuts))
+
+    def _exact_slices(self, temperature: float) -> Slices:
+        model, stimulus, starts = self._model, self._stimulus, self._knots[:-1]
+        course = np.zeros((len(starts), len(self._driven), 4))
+        for column, electrode in enumerate(self._driven):
+            signal = stimulus.voltages[electrode]
+            if isinstance(signal, Sinusoid) and signal.amplitude:
+                values = signal.at(starts[:, np.newaxis] + np.outer(self._real, _NODES))
+                course[:, column] = np.einsum("pn,sn->sp", _FIT_CUBIC, values)
+            else:
+                course[:, column, 0] = signal.at(starts)
+                course[:, column, 1] = signal.at(self._knots[1:], before=True) - signal.at(starts)
+        hull = np.einsum("bp,sdp->sdb", _TO_BEZIER, course)
+        level = (hull.max(axis=2) + hull.min(axis=2)) / 2
+        course[:, :, 0] -= level
+        static = np.array([float(signal.at(0.0)) for signal in stimulus.voltages])
+        static[self._driven] = 0
+        rest = model.offset_voltage + (static[:, np.newaxis] * model.pull).sum(axis=0)
+        return Slices(
+            rest_voltage=np.pad(rest, (0, len(model.tables.barrier) - len(rest))),
+            pull=model.padded(model.pull[self._driven]),
+            level=level,
+            slack=np.ptp(hull, axis=2) / 2,
+            course=course,
+            duration=self._real / model.time_unit,
+            weight=np.ones(len(starts)),
+            sample=np.searchsorted(stimulus.grid, starts, side="right").astype(np.int64) - 1,
+            lead_steps=np.zeros(len(starts), np.int64),
+            follow_ratio=np.zeros(len(starts)),
+            thermal_voltage=thermal_voltage(temperature),
+            probe_interval=model.probe_interval(temperature),
+        )
+
+    def _since_jump(self) -> Floats:
+        """Return the time from the last jump to the middle of each slice, in s."""
+        middles = self._knots[:-1] + self._real / 2
+        jumps = np.append(-math.inf, self._jumps)
+        return middles - jumps[np.searchsorted(jumps, middles, side="right") - 1]
+
+    def _with_hold_budgets(self, slices: Slices) -> Slices:
+        since_jump, transient = self._since_jump(), _TRANSIENT * self.relaxation_time
+        long = ~self._ramps & (self._real > _NEVER_COMPRESSED) & (since_jump > transient)
+        # Only the first long hold after a change has a relaxation left to wait out.
+        steady = np.roll(long, 1) & (since_jump > self._real)
+        ratio = np.where(steady, float(_STEADY_FOLLOW_RATIO), 1.0)
+        budget = _HOLD_STEPS * max(self._model.electrostatics.network.particles, 20)
+        lead_steps = np.where(long, budget / ratio, 0).astype(np.int64)
+        return slices._replace(lead_steps=lead_steps, follow_ratio=ratio)
+
+    def _compress(self, slices: Slices) -> None:
+        self.settling = self.averaging = slices
+        ramp_time = float(self._real[self._ramps].sum())
+        slow_cycle = max(
+            _SLOW_CYCLE * self.relaxation_time, _SLOW_CYCLE_HOPS / max(self._hop_rate, 1e9)
+        )
+        if ramp_time <= max(slow_cycle, _NEVER_COMPRESSED):
+            return
+        # Time goes where the voltage moves, so that a jagged table stays as slow as a sine.
+        travel = 2 * slices.slack.max(axis=1)
+        swing = max(4 * self._model.electrostatics.threshold, np.ptp(slices.level, axis=0).max())
+        share = np.maximum(travel / (np.pi * swing), self._real / ramp_time)
+        shortened = self._ramps & (self._since_jump() > _TRANSIENT * self.relaxation_time)
+
+        def lasting(cycle_time: float) -> Slices:
+            simulated = np.where(shortened, np.minimum(self._real, cycle_time * share), self._real)
+            duration = simulated / self._model.time_unit
+            return slices._replace(duration=duration, weight=self._real / simulated)
+
+        cycles = self._stimulus.cycles
+        stretch = min(cycles, ramp_time / slow_cycle) if self._ramps.all() else 1
+        self.passes = math.ceil(cycles / stretch)
+        self.settling = lasting(slow_cycle)
+        self.averaging = lasting(slow_cycle * stretch * (1 + 1e-9))
