@@ -1,0 +1,103 @@
+"""Make one run record of a lab's files."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from protocols.errors import InputError
+from protocols.importers.channels import UNKNOWN_REMEDIES, channels_of
+from protocols.importers.manifest import Source, sources_of
+from protocols.importers.options import ImportOptions
+from protocols.importers.points import Imported, experiment_of, points_of
+from protocols.records import Record, read_record, write_record
+from protocols.tables.table import MAX_CELLS
+
+_HDF5_SIGNATURE = b"\x89HDF"
+
+
+def import_files(
+    paths: Sequence[Path],
+    options: ImportOptions,
+    out: Path | None = None,
+    manifest: Path | None = None,
+) -> Record:
+    """Return the record of some files, folders or manifests, and store it if `out` is given.
+
+    The record's details list the `sources`, the `warnings`, and the conditions left `unknown`.
+    """
+    parts: list[Imported] = []
+    sources, unknown, warnings = [], [], []
+    raw: dict[str, tuple[Any, str]] = {}
+    cells = 0
+    for number, source in enumerate(sources_of(paths, options, manifest), 1):
+        cells += len(source.table) * len(source.table.columns)
+        if cells > MAX_CELLS:
+            raise InputError(
+                f"With {source.table.source} this import passes the limit of {MAX_CELLS:,} cells. "
+                "Import the files in several runs."
+            )
+        channels = channels_of(source.table, source.options)
+        parts += points_of(channels)
+        sources.append(_described(source))
+        unknown += channels.unknown
+        warnings += channels.warnings
+        for column in source.table.columns:
+            if column.text is None:
+                raw[f"{number} {column.label}"] = (column.values, column.unit)
+    experiment, points = experiment_of(parts, options)
+    warnings += [warning for part in parts for warning in part.warnings]
+    warnings += [
+        f"The import does not state {UNKNOWN_REMEDIES[name]}. The metrics hold as they are, "
+        "but comparing and calibrating need it."
+        for name in unknown
+    ]
+    details = {
+        "sources": sources,
+        "unknown": sorted(set(unknown)),
+        "warnings": list(dict.fromkeys(warnings)),
+    }
+    return write_record(out, experiment, {"kind": "imported"}, points, details=details, raw=raw)
+
+
+def load_data(data: str | PathLike[str] | Record) -> Record:
+    """Return a run record that a twin can replay, from a record or a self-describing table.
+
+    Raises
+    ------
+    InputError
+        If the data do not state their roles, units, controls or temperature.
+    """
+    if isinstance(data, Record):
+        record = data
+    elif _is_record(path := Path(data)):
+        record = read_record(path)
+    else:
+        record = replace(import_files([path], ImportOptions()), path=path)
+    if unknown := record.details.get("unknown"):
+        listed = "".join(f"\n  - {UNKNOWN_REMEDIES[name]}" for name in unknown)
+        raise InputError(
+            f"{record.path or 'The import'} cannot be replayed on a twin, since it does not state:"
+            f"{listed}\nAdd the columns to the table, or give the options to `nanotwin import`."
+        )
+    return record
+
+
+def _is_record(path: Path) -> bool:
+    if path.suffix.lower() in (".h5", ".hdf5"):
+        return True
+    try:
+        with path.open("rb") as stream:
+            return stream.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+    except OSError:
+        return False
+
+
+def _described(source: Source) -> dict[str, Any]:
+    return {
+        "file": source.table.source,
+        "format": source.table.format,
+        "header": dict(source.table.metadata),
+        "options": source.options.model_dump(mode="json", exclude_defaults=True),
+    }
