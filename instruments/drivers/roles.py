@@ -12,10 +12,12 @@ from typing import ClassVar, Literal
 from instruments.drivers.scpi import Driver
 from protocols.arrays import Floats
 
+Trigger = Literal["external", "drive", "now"]
+
 
 @dataclass(frozen=True)
 class Output:
-    """The state of one channel: it spans level +- swing (V), and swing is 0 unless a wave is set."""
+    """The state of one channel, which spans level +- swing V; swing is 0 without a wave."""
 
     enabled: bool
     level: float
@@ -129,7 +131,7 @@ class Window:
     start: float
     length: float
     points: int
-    trigger: Literal["external", "drive", "now"]
+    trigger: Trigger
     trigger_level: float = 0.0
 
 

@@ -25,7 +25,7 @@ class GS200(Source):
         if self.ask_choice(":SOUR:FUNC?", "VOLT", "CURR") == "CURR":
             if enabled:
                 raise DeviceError(
-                    f"The {self.name} is sourcing a current, so its voltage is unknown. "
+                    f"{self.name} is sourcing a current, so its voltage is unknown. "
                     "Bring it to zero and switch its output off by hand."
                 )
             return Output(enabled=False, level=0.0)
@@ -70,7 +70,7 @@ class QDAC2(Source):
         mode = self.ask_choice(f"SOUR{channel}:VOLT:MODE?", "FIX", "FIXED", "SWE", "SWEEP", "LIST")
         if not mode.startswith("FIX"):
             raise DeviceError(
-                f"Channel {channel} of the {self.name} is set to play a sweep or a list. "
+                f"Channel {channel} of {self.name} is set to play a sweep or a list. "
                 "Stop it and return the channel to a fixed level by hand."
             )
         return Output(enabled=True, level=self.ask_number(f"SOUR{channel}:VOLT?"))

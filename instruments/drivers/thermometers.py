@@ -51,14 +51,14 @@ class _LakeShore(Thermometer):
         mode, source = confirmed(lambda: self._exchange(f"OUTMODE? {heater}", 1))[0].split(",")[:2]
         if parse_number(mode) != self._closed_loop:
             raise DeviceError(
-                f"Output {heater} of the {self.name} is not in closed-loop mode. "
+                f"Output {heater} of {self.name} is not in closed-loop mode. "
                 "Set up the control loop on its panel."
             )
         control = self._control_sensor(source.strip())
         units = confirmed(lambda: self._exchange(f"INTYPE? {control}", 1))[0].split(",")[-1]
         if parse_number(units) != _KELVIN:
             raise DeviceError(
-                f"Input {control} of the {self.name} does not prefer kelvin, so a setpoint would "
+                f"Input {control} of {self.name} does not prefer kelvin, so a setpoint would "
                 "be taken in other units. Change its preferred units on the panel."
             )
         self._exchange(f"SETP {heater},{target:.6g}", 0)

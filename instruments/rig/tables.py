@@ -153,7 +153,7 @@ class AmplifierTable(InstrumentTable):
     @property
     def nominal_gain(self) -> float:
         """The setting, in V/A."""
-        return 1 / self.sensitivity if self.sensitivity else float(self.gain or 0)
+        return float(f"{1 / self.sensitivity:.15g}" if self.sensitivity else self.gain or 0)
 
     @property
     def transimpedance(self) -> float:

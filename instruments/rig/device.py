@@ -1,0 +1,139 @@
+"""The rig as a `Device`: it checks, plays, and always ends at zero volts."""
+
+import logging
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from types import TracebackType
+from typing import Any, Self
+
+from instruments.rig.cryostat import check_temperature
+from instruments.rig.duration import estimate_duration
+from instruments.rig.electrodes import shut_down
+from instruments.rig.interrupts import Interrupts
+from instruments.rig.playback import Playback, plan_playback
+from instruments.rig.rack import Rack
+from instruments.rig.session import Session
+from instruments.rig.settings import RigSettings
+from protocols.device import Capabilities, Device
+from protocols.errors import DeviceError
+from protocols.stimulus import ELECTRODES, Stimulus
+from protocols.trace import Trace
+
+log = logging.getLogger(__name__)
+
+# Whole periods of both 50 and 60 Hz mains.
+_FIRST_TIME = 0.1
+
+
+class Rig(Device):
+    """The instruments of a rig file. Nothing is touched until it is entered.
+
+    Entering locks and identifies the instruments and changes no output. Leaving ramps every
+    electrode to zero, and raises `DeviceError` naming any for which that is not confirmed.
+    """
+
+    def __init__(self, description: RigSettings) -> None:
+        self.description = description
+        self._chain = description.signal_chain()
+        self._interrupts = Interrupts((Rig.__enter__, Rig.acquire, Rig.__exit__))
+        self._lock = ExitStack()
+        self._rack: Rack | None = None
+        self._session: Session | None = None
+        self._details: dict[str, Any] = {}
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """The limits of the rig file; only the current can be seen."""
+        limits = tuple(map(self.description.limits.voltage_of, ELECTRODES))
+        threshold = self.description.threshold
+        return Capabilities(voltage_limits=limits, threshold=threshold, first_time=_FIRST_TIME)
+
+    def settings(self) -> dict[str, Any]:
+        """Return the rig file's values in SI units, and the model of its signal chain."""
+        chain = self._chain.model_dump(mode="json")
+        return self.description.model_dump(mode="json") | {"signal_chain": chain}
+
+    def details(self) -> dict[str, Any]:
+        """Return each instrument's identity, and warnings on the outputs that were found live."""
+        return self._details | (self._session.details if self._session else {})
+
+    def check(self, stimulus: Stimulus) -> None:
+        """Raise `LimitError` unless the limits and every instrument allow the stimulus."""
+        self._plan(stimulus)
+
+    def duration(self, stimulus: Stimulus, previous: Stimulus | None = None) -> float:
+        """Estimate the time in s, with ramps from the `previous` stimulus or else from zero."""
+        return estimate_duration(self.description, stimulus, previous)
+
+    def acquire(self, stimulus: Stimulus) -> Trace:
+        """Ramp to a stimulus and measure it; the electrodes then stay where they are."""
+        playback = self._plan(stimulus)
+        if self._session is None:
+            raise DeviceError("The rig is not connected; use it inside a `with` block.")
+        self._interrupts.rearm()
+        self._interrupts.pause()
+        trace = self._session.play(stimulus, playback)
+        if warning := self._chain.bandwidth_warning(stimulus):
+            return replace(trace, warnings=(*trace.warnings, warning))
+        return trace
+
+    def __enter__(self) -> Self:
+        if self._rack is not None:
+            raise DeviceError("The rig is in use already; leave its `with` block first.")
+        rack = Rack(self.description, self._interrupts.pause)
+        self._lock.enter_context(rack.locked())
+        self._rack = rack
+        try:
+            self._interrupts.install()
+            self._connect(rack)
+        except BaseException as error:
+            self.__exit__(type(error), error, error.__traceback__)
+            raise
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._interrupts.hold()
+        try:
+            if isinstance(error, KeyboardInterrupt):
+                log.warning("Ramping every electrode to zero; this cannot be interrupted.")
+            failures = self._ramp_down()
+        finally:
+            self._details, self._rack, self._session = self.details(), None, None
+            self._lock.close()
+            interrupted = self._interrupts.restore()
+        if failures:
+            cause = [str(error)] if isinstance(error, Exception) else []
+            remedy = (
+                "Ramp it down by hand, or mend the link and start a run, which ramps from there."
+            )
+            raise DeviceError("\n".join([*cause, *failures, remedy])) from error
+        if interrupted and error is None:
+            raise KeyboardInterrupt
+
+    def _plan(self, stimulus: Stimulus) -> Playback:
+        super().check(stimulus)
+        check_temperature(self.description, stimulus.temperature)
+        return plan_playback(self.description, stimulus)
+
+    def _connect(self, rack: Rack) -> None:
+        rack.connect()
+        warnings = [f"{sentence} It is ramped down from there." for sentence in rack.live]
+        for warning in warnings:
+            log.warning("%s", warning)
+        if rack.faults:
+            raise DeviceError("\n".join(rack.faults.values()))
+        identities = {name: link.identity for name, link in rack.links.items()}
+        self._details = {"instruments": identities, "warnings": warnings}
+        self._session = Session(self.description, rack, self._interrupts.pause)
+
+    def _ramp_down(self) -> list[str]:
+        while self._rack is not None:
+            # Debuggers and notebooks can raise this without a signal.
+            with suppress(KeyboardInterrupt):
+                return shut_down(self._rack.electrodes, self._interrupts.pause)
+        return []

@@ -1,0 +1,204 @@
+"""Move the electrodes' voltages, never faster than their slew rates."""
+
+import heapq
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from instruments.drivers import Output, ReplyError
+from instruments.rig.link import Link, LinkError
+from instruments.rig.playback import Setting, same_shape
+from instruments.rig.settings import RigSettings
+from protocols.errors import DeviceError
+from protocols.units import format_quantity
+
+log = logging.getLogger(__name__)
+
+Ramp = Iterator[float]
+"""Does its work as it is iterated, and yields the seconds to wait before each step."""
+
+# A ramp takes at least one step in this time, in s.
+_STEP_TIME = 0.02
+_NEGLIGIBLE = 1e-12
+
+
+def steps_between(
+    start: Output, level: float, swing: float, largest: float
+) -> Iterator[tuple[Output, float]]:
+    """Yield the states on the way, each one setting away from the last, with the step's size.
+
+    Level and swing move in proportion, and the swing is the smaller one whenever the level moves,
+    so that no state reaches further than the start or the end does.
+    """
+    count = math.ceil(max(abs(level - start.level), abs(swing - start.swing)) / largest - 1e-9)
+    order = ("swing", "level") if swing < start.swing else ("level", "swing")
+    end, state = {"level": level, "swing": swing}, start
+    for remaining in reversed(range(max(count, 1))):
+        for name in order:
+            value = end[name] + (getattr(start, name) - end[name]) * remaining / max(count, 1)
+            if (size := abs(value - getattr(state, name))) > _NEGLIGIBLE:
+                state = replace(state, **{name: value})
+                yield state, size
+
+
+class Electrode:
+    """One wired electrode. Voltages are in V at the instrument, before the divider."""
+
+    def __init__(self, name: str, rig: RigSettings, link: Link[Any]) -> None:
+        wire, table = rig.wiring[name], rig.source_of(name)
+        self.name = name
+        self.link = link
+        self._channel = wire.channel
+        self._divider = wire.divider
+        self._driver_class = table.driver_class
+        self._keep_on = getattr(table, "keep_on", False)
+        self._reach = min(
+            rig.limits.voltage_of(name) * wire.divider, table.driver_class.max_voltage
+        )
+        self._slew_rate = rig.limits.slew_rate_of(name) * wire.divider
+        self._step = min(self._slew_rate * _STEP_TIME, rig.limits.step * wire.divider)
+        self._playing: Setting | None = None
+        self._last_reading: Output | None = None
+
+    def read(self) -> Output:
+        """Return the state that the instrument reports now."""
+        return self.link.call(self._read)
+
+    def at_chip(self) -> Output:
+        """Return the present state in V at the chip."""
+        found = self.read()
+        return Output(found.enabled, found.level / self._divider, found.swing / self._divider)
+
+    def live_warning(self) -> str | None:
+        """Return a sentence if the electrode is not at zero."""
+        found = self.at_chip()
+        if not found.enabled or not (found.level or found.swing):
+            return None
+        wave = f" with a wave of +-{format_quantity(found.swing, 'V')}" if found.swing else ""
+        beyond = (abs(found.level) + found.swing) * self._divider > self._reach
+        return (
+            f"{self.name} was found live at {format_quantity(found.level, 'V')}{wave}"
+            f"{', beyond its limit' if beyond else ''}, on {self.link}."
+        )
+
+    def prepare(self) -> None:
+        """Set the range and switch on; only after `to_zero`."""
+        self._last_reading = None
+        self.link.call(lambda source: source.prepare(self._channel, self._reach))
+
+    def to_zero(self) -> Ramp:
+        """Ramp to 0 V from whatever is found, and confirm it."""
+        found = self.read()
+        if found.enabled:
+            yield from self._stop_wave()
+            yield from self._glide(0.0, 0.0)
+        elif found.level:
+            # So that whoever switches it on next does not get the old level.
+            self.link.call(lambda source: source.set_level(self._channel, 0.0))
+        found = self.read()
+        if found.enabled and (found.swing or abs(found.level) > _NEGLIGIBLE):
+            raise DeviceError(f"{self.link} still gives {found.level:g} V.")
+
+    def shut_down(self) -> Ramp:
+        """Ramp to 0 V and leave the channel."""
+        yield from self.to_zero()
+        if not self._keep_on:
+            self.link.call(lambda source: source.release(self._channel))
+
+    def go_to(self, setting: Setting) -> Ramp:
+        """Ramp to a setting from whatever is found."""
+        if not abs(setting.level) + setting.swing <= self._reach * (1 + 1e-12):
+            raise DeviceError(f"{self.name} was about to exceed its limit; the step was not sent.")
+        playing, wave = self._playing, setting.wave
+        if playing is not None and same_shape(playing.wave, wave):
+            if playing.wave != wave:
+                self.link.call(lambda generator: generator.retime(self._channel, wave))
+        else:
+            yield from self._stop_wave()
+            if wave is not None:
+                yield from self._glide(self._seed_level(setting), 0.0)
+                self.link.call(lambda generator: generator.start(self._channel, wave))
+        self._playing = setting if wave is not None else None
+        yield from self._glide(setting.level, setting.swing)
+
+    def _read(self, source: Any) -> Output:
+        # A garbled digit still looks like a number, so a reading counts once it is repeated.
+        found = source.output(self._channel)
+        if found != self._last_reading and found != (again := source.output(self._channel)):
+            raise ReplyError(f"two readings differ: {found} and {again}")
+        if not math.isfinite(found.level + found.swing):
+            raise ReplyError(f"it reads {found}")
+        self._last_reading = found
+        return found
+
+    def _seed_level(self, setting: Setting) -> float:
+        """Return the level at which the smallest copy of a wave has the same resting level."""
+        share = min(self._driver_class.min_swing / setting.swing, 1.0)
+        return setting.rest + share * (setting.level - setting.rest)
+
+    def _stop_wave(self) -> Ramp:
+        if not hasattr(self._driver_class, "min_swing") or not (found := self.read()).swing:
+            self._playing = None
+            return
+        level = found.level if self._playing is None else self._seed_level(self._playing)
+        yield from self._glide(level, self._driver_class.min_swing)
+        self._playing = None
+        self.link.call(lambda generator: generator.stop(self._channel))
+
+    def _glide(self, level: float, swing: float) -> Ramp:
+        # A failed step is never just sent again: the ramp restarts from a fresh reading.
+        failures = 0
+        while True:
+            state = self.read()
+            if not state.enabled or bool(state.swing) != bool(swing):
+                raise DeviceError(
+                    f"The output of {self.link} was switched off or changed by something else."
+                )
+            try:
+                for following, size in steps_between(state, level, swing, self._step):
+                    yield size / self._slew_rate
+                    self._take_step(state, following)
+                    state, failures = following, 0
+                return
+            except LinkError as error:
+                failures += 1
+                if failures > self.link.retries:
+                    raise
+                log.warning("%s Trying again.", error)
+
+    def _take_step(self, state: Output, following: Output) -> None:
+        self._last_reading = None
+        if following.swing != state.swing:
+            self.link.once(lambda generator: generator.set_swing(self._channel, following.swing))
+        else:
+            self.link.once(lambda source: source.set_level(self._channel, following.level))
+
+
+def run_together(ramps: list[Ramp], pause: Callable[[float], None]) -> None:
+    """Interleave ramps, each at its own pace; they start in the order given."""
+    waiting = [(-math.inf, index) for index in range(len(ramps))]
+    while waiting:
+        due, index = heapq.heappop(waiting)
+        pause(max(due - time.perf_counter(), 0.0))
+        if (wait := next(ramps[index], None)) is not None:
+            heapq.heappush(waiting, (time.perf_counter() + wait, index))
+
+
+def shut_down(electrodes: Mapping[str, Electrode], pause: Callable[[float], None]) -> list[str]:
+    """Ramp every electrode to zero, whatever fails; return a sentence for each that did."""
+    failures: dict[str, str] = {}
+
+    def guarded(electrode: Electrode) -> Ramp:
+        try:
+            yield from electrode.shut_down()
+        except Exception as error:
+            failures[electrode.name] = f"{electrode.name} may still be live: {error}"
+
+    # Instruments that have just failed go last, so that their timeouts delay no other.
+    suspect = {name for name, electrode in electrodes.items() if electrode.link.failed}
+    for group in (electrodes.keys() - suspect, suspect):
+        run_together([guarded(electrodes[name]) for name in sorted(group)], pause)
+    return [failures[name] for name in sorted(failures)]
