@@ -2,11 +2,13 @@
 
 import io
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
+from PIL import Image
 
 from protocols.units import si_prefix
 
@@ -17,6 +19,7 @@ POINTS: dict[str, Any] = {"fmt": "o", "markersize": 3.5, "capsize": 2, "elinewid
 """Options of `Axes.errorbar` for measured values."""
 
 DPI = 130
+_SHEET = 14 * DPI
 
 
 def new_figure(
@@ -60,4 +63,27 @@ def to_png(figure: Figure) -> bytes:
         # A name in a script that the font lacks is drawn as boxes, which says enough.
         warnings.filterwarnings("ignore", message="Glyph .* missing")
         figure.savefig(image, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
+    return image.getvalue()
+
+
+def contact_sheet(figures: Mapping[str, Figure]) -> bytes:
+    """Return one PNG image of titled figures, two abreast where they are narrow enough."""
+    tiles = []
+    for title, figure in figures.items():
+        if not figure.get_suptitle():
+            figure.suptitle(literal(title), fontweight="bold")
+        tiles.append(Image.open(io.BytesIO(to_png(figure))))
+    width = max(max(tile.width for tile in tiles), min(sum(tile.width for tile in tiles), _SHEET))
+    places, left, top, right, bottom = [], 0, 0, 0, 0
+    for tile in tiles:
+        if left + tile.width > width:
+            left, top = 0, bottom
+        places.append((left, top))
+        left += tile.width
+        right, bottom = max(right, left), max(bottom, top + tile.height)
+    sheet = Image.new("RGB", (right, bottom), "white")
+    for tile, place in zip(tiles, places, strict=True):
+        sheet.paste(tile, place)
+    image = io.BytesIO()
+    sheet.save(image, format="png", compress_level=3)
     return image.getvalue()

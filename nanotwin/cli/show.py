@@ -1,0 +1,165 @@
+"""`nanotwin show`: analyse stored runs, and compare control sweeps."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nanotwin.cli import output
+from nanotwin.cli.run import print_analysis, print_result
+from protocols.errors import InputError
+
+if TYPE_CHECKING:
+    from nanotwin.result import Result
+    from protocols.experiment import Analysis
+
+_COMPARISON = "The sweeps on one shared radius"
+
+
+def command(
+    *runs: Path,
+    report: Path | None = None,
+    csv: Path | None = None,
+    json: bool = False,
+    gamma: float | None = None,
+    clipped: bool = False,
+    resamples: int | None = None,
+) -> None:
+    """Analyse stored runs, finished or not. Several control sweeps are compared.
+
+    Parameters
+    ----------
+    runs
+        Run records.
+    report
+        Write settings, tables and plots to this HTML file.
+    csv
+        Write the points to this CSV file.
+    json
+        Print one JSON object in SI units.
+    gamma
+        For sweeps: the radius of the balls, in median distances between points.
+    clipped
+        For sweeps: also give the paper's volume, clipped to the bounding box.
+    resamples
+        For sweeps: also give the paper's resampled volume, from this many resamples.
+    """
+    from nanotwin.report import require_new
+
+    if not runs:
+        raise InputError("Name the run record to show, such as: nanotwin show runs/sine.h5")
+    options = {"gamma": gamma, "clipped": clipped or None, "resamples": resamples}
+    changes = {key: value for key, value in options.items() if value is not None}
+    if report is not None and report == csv:
+        raise InputError(f"--report and --csv both name {report}; give each its own file.")
+    results = [_open(path, changes) for path in runs]
+    for path in filter(None, (report, csv)):
+        require_new(path)
+    comparison = _compare(results)
+    if csv is not None:
+        output.print_note(f"Saved {_save_csv(results, csv)}")
+    if report is not None:
+        output.print_note(f"Saved {_save_report(results, comparison, report)}")
+    if len(results) == 1:
+        print_result(results[0], json=json)
+    else:
+        _print_several(results, comparison, json)
+
+
+def _open(path: Path, changes: dict[str, Any]) -> "Result":
+    from dataclasses import replace
+
+    from nanotwin.result import Result
+    from protocols.records import read_record
+
+    record = read_record(path)
+    if not changes:
+        return Result(record)
+    if record.protocol != "control_sweep":
+        raise InputError(
+            f"--{next(iter(changes))} applies to control sweeps, but {path} is a "
+            f"{record.protocol} run; leave it out."
+        )
+    experiment = record.rebuild_experiment().replace(**changes)
+    return Result(replace(record, experiment=experiment.model_dump(mode="json")))
+
+
+def _compare(results: Sequence["Result"]) -> "Analysis | None":
+    sweeps = [result.record for result in results if result.protocol == "control_sweep"]
+    if len(sweeps) < 2:
+        return None
+    from protocols.analysis.volume import compare_sweeps
+    from protocols.experiments.control_sweep import ControlSweep
+
+    experiments = [ControlSweep(**record.experiment) for record in sweeps]
+    clouds = [
+        (f"{record.path}{suffix}", cloud)
+        for record, experiment in zip(sweeps, experiments, strict=True)
+        for suffix, cloud in experiment.clouds(record.points).items()
+    ]
+    first = experiments[0]
+    return compare_sweeps(
+        clouds, gamma=first.gamma, clipped=first.clipped, resamples=first.resamples
+    )
+
+
+def _print_several(results: Sequence["Result"], comparison: "Analysis | None", json: bool) -> None:
+    from dataclasses import replace
+
+    from nanotwin.result import headline
+
+    warnings = [f"{each.path}: {warning}" for each in results for warning in each.warnings]
+    warnings += comparison.warnings if comparison else []
+    if json:
+        protocols = {result.protocol for result in results}
+        points = [{"run": each.path, **row} for each in results for row in each.points]
+        output.print_json(
+            {
+                "protocol": protocols.pop() if len(protocols) == 1 else None,
+                "complete": all(result.complete for result in results),
+                "warnings": warnings,
+                "points": comparison.points if comparison else points,
+                "summary": comparison.summary if comparison else {},
+                "runs": [result.to_dict() for result in results],
+            }
+        )
+    else:
+        for result in results:
+            title = f"{result.path}: {headline(result.record)}"
+            compared = comparison is not None and result.protocol == "control_sweep"
+            brief = replace(result.analysis, points=[], summary={})
+            print_analysis(brief if compared else result.analysis, title)
+        if comparison:
+            print_analysis(comparison, _COMPARISON)
+    output.print_warnings(warnings)
+
+
+def _save_csv(results: Sequence["Result"], path: Path) -> Path:
+    from nanotwin.report import write_new
+    from nanotwin.report.spreadsheet import to_csv
+    from nanotwin.result import spreadsheet_rows
+
+    if len(results) == 1:
+        return results[0].save_csv(path)
+    rows = [{"run": str(each.path), **row} for each in results for row in spreadsheet_rows(each)]
+    return write_new(path, to_csv(rows))
+
+
+def _save_report(results: Sequence["Result"], comparison: "Analysis | None", path: Path) -> Path:
+    from nanotwin.report import Page
+    from nanotwin.report.tables import analysis_tables
+    from nanotwin.result import add_report, headline
+
+    if len(results) == 1:
+        return results[0].save_report(path)
+    page = Page(_COMPARISON if comparison else f"{len(results)} runs")
+    if comparison:
+        from nanotwin.plots.control_sweep import comparison_figures
+
+        page.warnings(comparison.warnings)
+        for table in analysis_tables(comparison, max_rows=len(comparison.points) + 100):
+            page.table(*table)
+        page.figures(comparison_figures(comparison))
+    for result in results:
+        page.heading(f"{result.path}: {headline(result.record)}")
+        add_report(page, result)
+    return page.save(path)

@@ -1,0 +1,167 @@
+"""Lay out an analysis as tables of text, for the console and for pages."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+from protocols.experiment import Analysis
+from protocols.units import format_quantity
+
+Row = Mapping[str, Any]
+Units = Mapping[str, str]
+
+_LABELS = {
+    "thd": "THD",
+    "thd_floor": "THD noise floor",
+    "ppr": "PPR",
+    "output_ppr": "output PPR",
+    "activation_energy_ev": "activation energy in eV",
+}
+_HARMONICS = {"amplitudes": "amplitude", "phases": "phase"}
+_LONGEST_INLINE_LIST = 8
+
+
+class Table(NamedTuple):
+    """Cells of text. A table of names beside their values has empty headers."""
+
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    title: str = ""
+
+
+def error_key(key: str, row: Row) -> str | None:
+    """Return the key of a row that holds the error of `key`, if there is one."""
+    singular = f"{key[:-3]}y" if key.endswith("ies") else key.removesuffix("s")
+    candidates = [f"{key}_error"] + [f"{singular}_errors"] * is_list(row[key])
+    return next((name for name in candidates if name in row), None)
+
+
+def is_list(value: Any) -> bool:
+    """Return whether a value holds several entries."""
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def analysis_tables(analysis: Analysis, max_rows: int) -> list[Table]:
+    """Return the points, then the summary; a title tells of rows left out."""
+    if len(analysis.points) == 1:
+        tables = _row_tables(analysis.points[0], analysis.units, "", max_rows)
+    else:
+        tables = _point_tables(analysis.points, analysis.units, max_rows)
+    tables += _row_tables(analysis.summary, analysis.units, "Summary", max_rows)
+    return [table for table in tables if table.rows]
+
+
+def settings_table(values: Row, title: str) -> Table:
+    """Return nested settings as dotted keys beside their values."""
+    return Table(("", ""), list(_flattened(values, "")), title)
+
+
+def _flattened(value: Any, key: str) -> Iterator[tuple[str, str]]:
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            yield from _flattened(item, f"{key}.{name}" if key else name)
+    elif is_list(value) and len(value):
+        entries = ", ".join(map(_setting_text, value[:12]))
+        yield key, entries[:400] + (f", ... ({len(value)} in all)" if len(value) > 12 else "")
+    elif value not in (None, "", []):
+        yield key, _setting_text(value)
+
+
+def _setting_text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"({', '.join(f'{name}: {text}' for name, text in _flattened(value, ''))})"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _label(key: str) -> str:
+    return _LABELS.get(key, key.replace("_", " "))
+
+
+def _value_keys(row: Row) -> list[str]:
+    errors = {error_key(key, row) for key in row}
+    return [key for key in row if key not in errors]
+
+
+def _is_unknown(value: Any) -> bool:
+    if is_list(value):
+        return all(map(_is_unknown, value))
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def _text(value: Any, unit: str, error: Any = None) -> str:
+    if is_list(value):
+        if len(value) > _LONGEST_INLINE_LIST:
+            return f"{len(value)} values"
+        errors = error if is_list(error) else [None] * len(value)
+        return ", ".join(
+            _text(one, unit, spread) for one, spread in zip(value, errors, strict=True)
+        )
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if value is None or (isinstance(value, Real) and (unit or not isinstance(value, int))):
+        return format_quantity(None if value is None else float(value), unit, error)
+    return str(value)
+
+
+def _cell(row: Row, key: str, units: Units, entry: int | None = None) -> str:
+    if key not in row:
+        return ""
+    value, error = row[key], row.get(error_key(key, row) or "")
+    if entry is not None:
+        value, error = value[entry], error[entry] if is_list(error) else None
+    if "bound" in key and _is_unknown(value):
+        return "-"
+    return _text(value, units.get(key, ""), error)
+
+
+def _shown_keys(rows: Sequence[Row]) -> list[str]:
+    """Return the keys worth showing: a measured value shows even if it is undefined."""
+    keys = dict.fromkeys(key for row in rows for key in _value_keys(row))
+    return [
+        key
+        for key in keys
+        if any(key in row and (not _is_unknown(row[key]) or f"{key}_error" in row) for row in rows)
+    ]
+
+
+def _capped(headers: Sequence[str], rows: list[list[str]], title: str, total: int) -> Table:
+    if total > len(rows):
+        title = f"{title or 'Values'} (the first {len(rows)} of {total}; --csv or --json gives all)"
+    return Table(headers, rows, title)
+
+
+def _row_tables(row: Row, units: Units, title: str, max_rows: int) -> list[Table]:
+    """Return the single values of a row, and a table for its lists of each length."""
+    facts, lists = [], dict[int, list[str]]()
+    for key in _shown_keys([row]):
+        if is_list(row[key]) and not key.endswith("controls"):
+            lists.setdefault(len(row[key]), []).append(key)
+        else:
+            facts.append((_label(key), _cell(row, key, units)))
+    tables = [Table(("", ""), facts, title)]
+    for length, keys in lists.items():
+        headers = [_HARMONICS.get(key, _label(key)) for key in keys]
+        entries = range(min(length, max_rows))
+        cells = [[_cell(row, key, units, entry) for key in keys] for entry in entries]
+        if "amplitudes" in keys:
+            headers = ["harmonic", *headers]
+            cells = [[str(order), *line] for order, line in enumerate(cells, start=1)]
+        tables.append(_capped(headers, cells, "", length))
+    return tables
+
+
+def _point_tables(points: Sequence[Row], units: Units, max_rows: int) -> list[Table]:
+    """Return what all points share, and a line for each; of harmonics, only the first."""
+    shared, columns, shown = [], {}, points[:max_rows]
+    for key in _shown_keys(shown):
+        first = shown[0].get(key)
+        is_setting = key in shown[0] and error_key(key, shown[0]) is None
+        if is_setting and all(str(row.get(key)) == str(first) for row in points):
+            shared.append((_label(key), _cell(shown[0], key, units)))
+        elif key in _HARMONICS:
+            columns[f"{_HARMONICS[key]} 1"] = [_cell(row, key, units, 0) for row in shown]
+        else:
+            columns[_label(key)] = [_cell(row, key, units) for row in shown]
+    lines = [list(line) for line in zip(*columns.values(), strict=True)]
+    return [Table(("", ""), shared), _capped(list(columns), lines, "Points", len(points))]

@@ -1,0 +1,215 @@
+"""A run with its metrics, as tables, plots and files."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nanotwin.report import Page, write_new
+from nanotwin.report.spreadsheet import flat_rows, to_csv
+from nanotwin.report.tables import analysis_tables, settings_table
+from protocols.experiment import Analysis
+from protocols.measurement import Point
+from protocols.records import Record, hdf5
+from protocols.trace import Trace
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+_NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?(?: [afpnumkMGT]?(?:Hz|[AVsK])\b)?")
+_NOTEBOOK_ROWS = 30
+_REPORT_ROWS = 1000
+
+
+class Result:
+    """A run and its metrics, in SI units; NaN or None marks what is unknown.
+
+    The metrics are computed from the raw traces in `record`, when they are first asked for.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+
+    @property
+    def protocol(self) -> str:
+        """The name of the protocol."""
+        return self.record.protocol
+
+    @property
+    def path(self) -> Path | None:
+        """Where the record is stored; None if it is only in memory."""
+        return self.record.path
+
+    @property
+    def complete(self) -> bool:
+        """Whether every point was measured."""
+        return self.record.complete
+
+    @property
+    def points(self) -> list[dict[str, Any]]:
+        """The metrics of each point. The error of "x" is "x_error"; of a list "xs", "x_errors"."""
+        return self.analysis.points
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The metrics of all points together."""
+        return self.analysis.summary
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader of these numbers must know."""
+        return self.analysis.warnings
+
+    @property
+    def traces(self) -> list[Trace]:
+        """The raw trace of each measured point."""
+        return [point.trace for point in self.record.points]
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The points, summary and warnings together, with the unit of each key."""
+        record, analysis = self.record, self.record.analysis
+        if record.device.get("kind") == "dry_run":
+            analysis = _with_rehearsal(analysis, record.points)
+        warnings = [
+            *([] if record.complete else [_incomplete(record)]),
+            *record.warnings,
+            *record.details.get("warnings", ()),
+            *_mixed_versions(record),
+            *_trace_warnings(record.points),
+            *analysis.warnings,
+        ]
+        return replace(analysis, warnings=list(dict.fromkeys(warnings)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints."""
+        keys = ("protocol", "complete", "warnings", "points", "summary", "path")
+        return {key: getattr(self, key) for key in keys} | {"units": dict(self.analysis.units)}
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return the points as a pandas table, with units in its headings."""
+        import pandas
+
+        return pandas.DataFrame(spreadsheet_rows(self))
+
+    def figures(self) -> dict[str, "Figure"]:
+        """Return the plots of the protocol, by title."""
+        if not self.record.points:
+            return {}
+        plots = import_module(f"nanotwin.plots.{self.protocol}")
+        return plots.figures(self.record, self.record.analysis)
+
+    def save(self, path: Path | str) -> Path:
+        """Write the run to a new record file."""
+        return write_new(path, hdf5.to_image(self.record))
+
+    def save_csv(self, path: Path | str) -> Path:
+        """Write the points to a new CSV file, with units in its headings."""
+        return write_new(path, to_csv(spreadsheet_rows(self)))
+
+    def save_report(self, path: Path | str) -> Path:
+        """Write settings, tables and plots to a new, self-contained HTML page."""
+        page = Page(headline(self.record))
+        add_report(page, self)
+        return page.save(path)
+
+    def __repr__(self) -> str:
+        return f"<Result: {headline(self.record)}>"
+
+    def _repr_html_(self) -> str:
+        page = Page(headline(self.record))
+        _add_findings(page, self, _NOTEBOOK_ROWS)
+        return page.html(fragment=True)
+
+
+def headline(record: Record) -> str:
+    """Return words such as "sine on the twin, 3 points"."""
+    kind, count = record.device.get("kind"), len(record.points)
+    places = {"twin": "on the twin", "rig": "on the rig", "dry_run": "as a dry run"}
+    words = f"{record.protocol} {places.get(str(kind), f'({kind})')}"
+    words += f", {count} point{'s' * (count != 1)}{'' if record.complete else ', incomplete'}"
+    return f"{name}: {words}" if (name := record.experiment.get("name")) else words
+
+
+def spreadsheet_rows(result: Result) -> list[dict[str, Any]]:
+    """Return the points as flat rows, each with the run's name and notes if it has any."""
+    texts = {key: text for key in ("name", "notes") if (text := result.record.experiment.get(key))}
+    return flat_rows(result.points, result.analysis.units, texts)
+
+
+def add_report(page: Page, result: Result) -> None:
+    """Add the findings and the settings of a run to a page."""
+    record = result.record
+    _add_findings(page, result, _REPORT_ROWS)
+    page.heading("Settings")
+    page.text("Plain numbers are in SI units.")
+    origin = {
+        "record": record.path and record.path.name,
+        "started": record.sessions[0]["started"],
+        "resumed": [session["started"] for session in record.sessions[1:]],
+        "finished": record.finished,
+        **record.sessions[-1]["software"],
+    }
+    details = {key: value for key, value in record.details.items() if key != "warnings"}
+    parts = {"Experiment": record.experiment, "Device": record.device, "Device details": details}
+    for title, values in (parts | {"Origin": origin}).items():
+        if (table := settings_table(values, title)).rows:
+            page.table(*table)
+
+
+def _add_findings(page: Page, result: Result, max_rows: int) -> None:
+    if notes := result.record.experiment.get("notes"):
+        page.text(notes)
+    page.warnings(result.warnings)
+    for table in analysis_tables(result.analysis, max_rows):
+        page.table(*table)
+    page.figures(result.figures())
+
+
+def _incomplete(record: Record) -> str:
+    return (
+        f"The run is incomplete: it is still going, or it stopped after {len(record.points)} "
+        "points. Repeating its command with --out and --resume finishes it."
+    )
+
+
+def _mixed_versions(record: Record) -> list[str]:
+    versions = dict.fromkeys(session["software"]["nanotwin"] for session in record.sessions)
+    if len(versions) < 2:
+        return []
+    return [f"The points were measured by several versions of nanotwin: {', '.join(versions)}."]
+
+
+def _trace_warnings(points: Sequence[Point]) -> list[str]:
+    """Return one sentence for each kind of warning; a kind is its words without the numbers."""
+    kinds: dict[str, dict[int, str]] = {}
+    for number, point in enumerate(points, start=1):
+        for warning in point.trace.warnings:
+            kinds.setdefault(_NUMBER.sub("", warning), {}).setdefault(number, warning)
+    sentences = []
+    for cases in kinds.values():
+        number, first = next(iter(cases.items()))
+        if len(cases) == len(points) and set(cases.values()) == {first}:
+            sentences.append(first)
+        else:
+            others = f", and likewise {len(cases) - 1} more" if len(cases) > 1 else ""
+            sentences.append(f"Point {number} of {len(points)}{others}: {first}")
+    return sentences
+
+
+def _with_rehearsal(analysis: Analysis, points: Sequence[Point]) -> Analysis:
+    from instruments.dry_run import summarise
+
+    report, rows = summarise(points), analysis.points
+    if len(rows) == len(report.points):
+        rows = [row | extra for row, extra in zip(rows, report.points, strict=True)]
+    return Analysis(
+        rows,
+        analysis.summary | report.summary,
+        report.warnings + analysis.warnings,
+        {**report.units, **analysis.units},
+    )
