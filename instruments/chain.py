@@ -11,7 +11,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field
 
-from instruments.filters import low_pass, low_pass_smooth
+from instruments.filters import low_pass, low_pass_smooth, noise_of_mean
 from protocols.arrays import Floats
 from protocols.device import Capabilities, Device
 from protocols.settings import Amperes, Farads, Hertz, Integer, Seed, Settings, Volts, quantity
@@ -93,13 +93,7 @@ class ChainSettings(Settings):
 
     def reading_noise(self, stimulus: Stimulus) -> Floats:
         """Return the amplifier's noise in each sample of a single cycle, in A rms."""
-        widths = np.diff(stimulus.grid)
-        if self.bandwidth is None:
-            return self.noise / np.sqrt(2 * widths)
-        # The variance of the mean of exponentially correlated noise, and its short-sample limit.
-        spans = 2 * math.pi * self.bandwidth * widths
-        share = np.where(spans > 1e-6, 1 + np.expm1(-spans) / spans, spans / 2)
-        return self.noise * np.sqrt(share / (2 * widths))
+        return self.noise * noise_of_mean(np.diff(stimulus.grid), self.bandwidth)
 
     def bandwidth_warning(self, stimulus: Stimulus) -> str | None:
         """Return a sentence if the amplifier is too slow to show the chip's own response."""

@@ -44,3 +44,13 @@ def low_pass_smooth(values: Floats, period: float, bandwidth: float) -> Floats:
     count = values.shape[-1]
     frequencies = np.fft.rfftfreq(count, period / count)
     return np.fft.irfft(np.fft.rfft(values) / (1 + 1j * frequencies / bandwidth), count)
+
+
+def noise_of_mean(widths: Floats, bandwidth: float | None) -> Floats:
+    """Return the rms of the mean of filtered white noise over each width, per unit density."""
+    if bandwidth is None:
+        return 1 / np.sqrt(2 * widths)
+    # The share of the variance that the filter leaves, and its limit for short samples.
+    spans = 2 * math.pi * bandwidth * widths
+    share = np.where(spans > 1e-6, 1 + np.expm1(-spans) / spans, spans / 2)
+    return np.sqrt(share / (2 * widths))

@@ -1,0 +1,227 @@
+"""What all emulated instruments share: dispatch, stored settings and the error queue."""
+
+import inspect
+import math
+import re
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, ClassVar, TypeVar
+
+from instruments.virtual.scpi import (
+    INFINITY,
+    Argument,
+    Integer,
+    Parameter,
+    ScpiError,
+    header_pattern,
+    split_message,
+)
+
+Reply = str | bytes | float | None
+Handler = TypeVar("Handler", bound=Callable[..., Reply])
+
+_QUEUE_LENGTH = 20
+# The event status bit of each class of error: command, execution, device and query.
+_STATUS_BITS = {1: 32, 2: 16, 3: 8, 4: 4}
+
+
+def command(*notations: str) -> Callable[[Handler], Handler]:
+    """Mark a method as the handler of headers; it takes the channel, if any, and the parameters."""
+
+    def mark(handler: Handler) -> Handler:
+        handler.notations = notations  # type: ignore[attr-defined]
+        return handler
+
+    return mark
+
+
+@dataclass(frozen=True)
+class Option:
+    """A setting that is only stored, and read back by its header with a question mark."""
+
+    notation: str
+    read: Parameter
+    default: float | str | bool
+
+
+class Emulator:
+    """An instrument that takes SCPI messages, one at a time, from any number of clients."""
+
+    identity: ClassVar[str]
+    options: ClassVar[dict[str, Option]] = {}
+    channels: ClassVar[int] = 1
+    terminator: ClassVar[bytes] = b"\n"
+    error_format: ClassVar[str] = '{:+d},"{}"'
+    measures: ClassVar[bool] = False
+    """Whether its readings depend on what other instruments were told."""
+
+    def __init__(self) -> None:
+        self.values: dict[tuple[str, int], Any] = {}
+        self.abandoned: Callable[[], bool] = lambda: True
+        """Tells a command that blocks whether its client has given up."""
+        self._errors: list[ScpiError] = []
+        self._status = 0
+        self._lock = threading.RLock()
+        self.reset()
+
+    def execute(self, message: bytes, abandoned: Callable[[], bool] = lambda: True) -> bytes | None:
+        """Carry out one message and return the reply, without its terminator."""
+        replies, path = [], ""
+        with self._lock:
+            self.abandoned = abandoned
+            for header, arguments in split_message(message):
+                try:
+                    header = self._absolute(header, path)
+                    path = path if header.startswith("*") else header[: header.rfind(":") + 1]
+                    reply = self._dispatch(header, arguments)
+                except ScpiError as error:
+                    self.report(error)
+                    continue
+                if reply is not None:
+                    replies.append(self._encode(reply))
+        return b";".join(replies) if replies else None
+
+    def report(self, error: ScpiError) -> None:
+        """Queue an error and set its bit in the event status register."""
+        self._status |= _STATUS_BITS.get(-error.code // 100, 8)
+        if len(self._errors) < _QUEUE_LENGTH:
+            self._errors.append(error)
+        else:
+            self._errors[-1] = ScpiError(-350)
+
+    def get(self, name: str, channel: int = 1) -> Any:
+        """Return a stored setting."""
+        return self.values[name, channel]
+
+    def number(self, value: float) -> str:
+        """Return a real number as this instrument writes it."""
+        return f"{value:+.14E}"
+
+    def changed(self, cause: str) -> None:
+        """Pass the settings on to the bench; called after each command that is not a query."""
+
+    @command("*RST")
+    def reset(self) -> None:
+        """Return to the default settings."""
+        self.values = {
+            (name, channel): option.default
+            for name, option in self.options.items()
+            for channel in range(1, self.channels + 1)
+        }
+
+    @command("*IDN?")
+    def _identify(self) -> str:
+        return self.identity
+
+    @command("*CLS")
+    def _clear_status(self) -> None:
+        self._errors.clear()
+        self._status = 0
+
+    @command("*ESR?")
+    def _read_status(self) -> str:
+        status, self._status = self._status, 0
+        return str(status)
+
+    @command("*STB?")
+    def _status_byte(self) -> str:
+        return "4" if self._errors else "0"
+
+    @command("*ESE", "*SRE")
+    def _set_mask(self, mask: Argument) -> None:
+        Integer(0, 255)(mask)
+
+    @command("*OPC")
+    def _flag_completion(self) -> None:
+        self._status |= 1
+
+    @command("*OPC?")
+    def _complete(self) -> str:
+        return "1"
+
+    @command("*TST?")
+    def _self_test(self) -> str:
+        return "0"
+
+    @command("*WAI")
+    def _wait(self) -> None:
+        """Do nothing: every command has ended before the next one starts."""
+
+    @command("SYSTem:ERRor[:NEXT]?")
+    def next_error(self) -> str:
+        """Pop the oldest error."""
+        if not self._errors:
+            return self.error_format.format(0, "No error")
+        error = self._errors.pop(0)
+        return self.error_format.format(error.code, error.text)
+
+    def _absolute(self, header: str, path: str) -> str:
+        """Resolve a header that follows a semicolon: beside the previous one, or else as given."""
+        if header.startswith((":", "*")):
+            return header.removeprefix(":")
+        return path + header if path and self._find(path + header) else header
+
+    def _find(self, header: str) -> tuple[Callable[..., Reply], tuple[str | None, ...]] | None:
+        for pattern, handler in _routes(type(self)):  # type: ignore[arg-type]
+            if found := pattern.fullmatch(header):
+                return handler, found.groups()
+        return None
+
+    def _dispatch(self, header: str, arguments: list[Argument]) -> Reply:
+        route = self._find(header)
+        if route is None:
+            raise ScpiError(-113)
+        handler, suffixes = route
+        channels = [int(suffix or 1) for suffix in suffixes]
+        if not all(1 <= channel <= self.channels for channel in channels):
+            raise ScpiError(-114)
+        try:
+            _signature(handler).bind(self, *channels, *arguments)
+        except TypeError as error:
+            raise ScpiError(-108 if "too many" in str(error) else -109) from None
+        reply = handler(self, *channels, *arguments)
+        if not header.endswith("?"):
+            words = [word if isinstance(word, str) else "<block>" for word in arguments[:3]]
+            self.changed(f"{header} {','.join(words)}".strip())
+        return reply
+
+    def _encode(self, reply: str | bytes | float) -> bytes:
+        if isinstance(reply, int):
+            reply = str(int(reply))
+        elif isinstance(reply, float):
+            reply = self.number(reply if math.isfinite(reply) else INFINITY)
+        return reply if isinstance(reply, bytes) else reply.encode("latin-1")
+
+
+_signature = cache(inspect.signature)
+
+
+@cache
+def _routes(kind: type[Emulator]) -> list[tuple[re.Pattern[str], Callable[..., Reply]]]:
+    """Return a class's headers and handlers. A method that overrides a handler takes its place."""
+    routes = [
+        (notation, getattr(kind, name))
+        for base in kind.__mro__
+        for name, member in vars(base).items()
+        for notation in getattr(member, "notations", ())
+    ]
+    for name, option in kind.options.items():
+        routes += _option_routes(name, option)
+    return [(header_pattern(notation), handler) for notation, handler in routes]
+
+
+def _option_routes(name: str, option: Option) -> Iterator[tuple[str, Callable[..., Reply]]]:
+    def store(emulator: Emulator, argument: Argument, *, channel: int) -> None:
+        emulator.values[name, channel] = option.read(argument)
+
+    def recall(emulator: Emulator, *, channel: int) -> Reply:
+        return emulator.get(name, channel)
+
+    if "#" in option.notation:
+        yield option.notation, lambda emulator, n, argument: store(emulator, argument, channel=n)
+        yield option.notation + "?", lambda emulator, n: recall(emulator, channel=n)
+    else:
+        yield option.notation, partial(store, channel=1)
+        yield option.notation + "?", partial(recall, channel=1)

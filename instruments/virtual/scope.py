@@ -1,0 +1,231 @@
+"""The Keysight DSO-X 3024T oscilloscope: arming, triggering and the transfer of records."""
+
+import math
+import time
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from instruments.virtual.acquisition import WORD_CODES, Acquisition
+from instruments.virtual.bench import Bench, Setup
+from instruments.virtual.chip import Chip
+from instruments.virtual.emulator import Option, command
+from instruments.virtual.faults import Fault, FaultPlan
+from instruments.virtual.scope_controls import CHANNEL_NAMES, ScopeControls
+from instruments.virtual.scpi import Argument, Choice, Integer, ScpiError, binary_block, switch
+
+_CHANNEL = Choice(CHANNEL_NAMES)
+_SAMPLE_RATE = 5e9
+_MEASUREMENT_RECORD = 62_500
+_MEMORY = 4_000_000
+_ROUND_COUNTS = {100, 250, 500} | {digit * 10**power for digit in (1, 2, 5) for power in (3, 4, 5)}
+_SYNC_VOLTS = 3.0
+_RUN_BIT = 8
+# Other bits of the operation register are set too, so a client must mask.
+_ARMED_BIT, _OTHER_BITS = 32, 4096
+_FORMAT_CODES = {"BYTE": 0, "WORD": 1, "ASC": 4}
+_KIND_CODES = {"NORM": 0, "AVER": 2, "HRES": 3}
+
+
+class Scope(ScopeControls):
+    """Channel 1 shows the drive, channel 2 the amplifier, and EXT gets the generator's sync."""
+
+    identity = "KEYSIGHT TECHNOLOGIES,DSO-X 3024T,MY57452230,07.30.2019051434"
+    measures = True
+    options: ClassVar = ScopeControls.options | {
+        "source": Option("WAVeform:SOURce", _CHANNEL, "CHAN1"),
+        "format": Option("WAVeform:FORMat", Choice("BYTE|WORD|ASCii"), "BYTE"),
+        "byte_order": Option("WAVeform:BYTeorder", Choice("LSBFirst|MSBFirst"), "MSBF"),
+        "unsigned": Option("WAVeform:UNSigned", switch, True),
+        "points": Option("WAVeform:POINts", Integer(100, _MEMORY), 1000),
+        "points_mode": Option("WAVeform:POINts:MODE", Choice("NORMal|MAXimum|RAW"), "NORM"),
+    }
+
+    def __init__(self, bench: Bench, chip: Chip, faults: FaultPlan) -> None:
+        self._bench, self._chip, self._faults = bench, chip, faults
+        super().__init__()
+
+    def reset(self) -> None:
+        """Return to the defaults, running freely."""
+        super().reset()
+        self._state = "RUN"
+        self._record: Acquisition | None = None
+        self._armed_event = self._trigger_event = self._deaf = False
+        self._bursts_seen = self._bench.bursts_fired
+
+    @command("RUN")
+    def _run(self) -> None:
+        self._arm("RUN")
+
+    @command("STOP")
+    def _stop(self) -> None:
+        self._look()
+        self._state = "STOP"
+
+    @command("SINGle")
+    def _single(self) -> None:
+        self._arm("SING")
+        self._look()
+
+    @command("DIGitize")
+    def _digitize(self, *sources: Argument) -> None:
+        for name in [_CHANNEL(source) for source in sources]:
+            self.values["shown", int(name[-1])] = True
+        self._arm("DIG")
+        while self._look() and not self.abandoned():
+            time.sleep(1e-3)
+        self._state = "STOP"
+
+    @command("TRIGger:FORCe", "*TRG")
+    def _force(self) -> None:
+        if self._look():
+            self._keep(self._untriggered())
+
+    @command("AER?")
+    def _read_armed(self) -> bool:
+        armed, self._armed_event = self._armed_event, False
+        return armed
+
+    @command("TER?")
+    def _read_triggered(self) -> bool:
+        self._look()
+        triggered, self._trigger_event = self._trigger_event, False
+        return triggered
+
+    @command("OPERegister:CONDition?", "OPERation:CONDition?")
+    def _operation_condition(self) -> str:
+        return f"{_OTHER_BITS + (_RUN_BIT + _ARMED_BIT) * self._look():+d}"
+
+    @command("WAVeform:POINts")
+    def _set_points(self, argument: Argument) -> None:
+        self.values["points", 1] = self.options["points"].read(argument)
+        if str(argument).upper().startswith("MAX"):
+            self.values["points_mode", 1] = "MAX"
+        elif self.get("points_mode") == "NORM" and self.get("points") > _MEASUREMENT_RECORD:
+            self.values["points", 1] = _MEASUREMENT_RECORD
+            raise ScpiError(-222)
+
+    @command("WAVeform:POINts?")
+    def _count_points(self) -> int:
+        record, mode, wanted = self._described(), self.get("points_mode"), self.get("points")
+        if mode == "RAW" and record.kind == "AVER":
+            return 0
+        whole = _MEASUREMENT_RECORD if mode == "NORM" or record.kind == "AVER" else _MEMORY
+        whole = min(whole, round(record.duration * _SAMPLE_RATE))
+        if wanted in _ROUND_COUNTS:
+            return min(wanted, whole)
+        return whole // math.ceil(whole / wanted)
+
+    @command("WAVeform:PREamble?")
+    def _preamble(self) -> str:
+        self._look()
+        record, points = self._described(), self._count_points()
+        vertical = record.verticals[self._source()]
+        codes = 256 if self.get("format") == "BYTE" else WORD_CODES
+        counts = (_FORMAT_CODES[self.get("format")], _KIND_CODES[record.kind], points)
+        fields = (
+            *(*counts, record.averages),
+            *(record.duration / max(points, 1), record.start, 0),
+            *(vertical.span / codes, vertical.offset, codes // 2 if self.get("unsigned") else 0),
+        )
+        return ",".join(f"{x:+d}" if isinstance(x, int) else self.number(x) for x in fields)
+
+    @command("WAVeform:XINCrement?")
+    def _x_increment(self) -> str:
+        return self._preamble().split(",")[4]
+
+    @command("WAVeform:XORigin?")
+    def _x_origin(self) -> str:
+        return self._preamble().split(",")[5]
+
+    @command("WAVeform:XREFerence?")
+    def _x_reference(self) -> str:
+        return self._preamble().split(",")[6]
+
+    @command("WAVeform:YINCrement?")
+    def _y_increment(self) -> str:
+        return self._preamble().split(",")[7]
+
+    @command("WAVeform:YORigin?")
+    def _y_origin(self) -> str:
+        return self._preamble().split(",")[8]
+
+    @command("WAVeform:YREFerence?")
+    def _y_reference(self) -> str:
+        return self._preamble().split(",")[9]
+
+    @command("WAVeform:DATA?")
+    def _data(self) -> bytes:
+        self._look()
+        channel, points = self._source(), self._count_points()
+        if self._record is None or not self.get("shown", channel):
+            raise ScpiError(-230)
+        words = self._record.codes(channel, points) if points else np.empty(0)
+        if self.get("format") == "ASC":
+            vertical = self._record.verticals[channel]
+            volts = vertical.offset + vertical.span * (words / WORD_CODES - 0.5)
+            return binary_block(",".join(f"{value: .6e}" for value in volts).encode())
+        size = 1 if self.get("format") == "BYTE" else 2
+        codes = np.where(words == 1, 1, words // 256 ** (2 - size)).astype(np.int64)
+        codes -= 0 if self.get("unsigned") else 256**size // 2
+        order = "<" if self.get("byte_order") == "LSBF" else ">"
+        return binary_block(codes.astype(f"{order}u{size}").tobytes())
+
+    def _source(self) -> int:
+        return int(self.get("source")[-1])
+
+    def _described(self) -> Acquisition:
+        return self._record or self._acquisition(self._bench.setup())
+
+    def _arm(self, state: str) -> None:
+        self._state, self._record = state, None
+        self._armed_event, self._trigger_event = True, False
+        self._bursts_seen = self._bench.bursts_fired
+        self._deaf = self._faults.spoils(Fault.NO_TRIGGER)
+
+    def _look(self) -> bool:
+        """Take a record if a trigger has come, and tell whether the scope is still running."""
+        if self._state == "STOP":
+            return False
+        setup, bursts = self._bench.setup(), self._bench.bursts_since(self._bursts_seen)
+        if self._state == "RUN":
+            self._bursts_seen, bursts = self._bursts_seen + len(bursts), bursts[-1:]
+        needed = self._averages() if self._state == "DIG" else 1
+        fired = bursts[0] if len(bursts) >= needed else setup if setup.drive.running else None
+        record = None if fired is None or self._deaf else self._triggered(self._acquisition(fired))
+        self._trigger_event |= record is not None
+        if record is None and self._state != "SING" and self.get("sweep") == "AUTO":
+            record = self._untriggered()
+        if record is not None:
+            self._keep(record)
+        return self._state != "STOP"
+
+    def _keep(self, record: Acquisition) -> None:
+        self._record = record
+        self._state = "RUN" if self._state == "RUN" else "STOP"
+
+    def _averages(self) -> int:
+        return self.get("averages") if self.get("kind") == "AVER" and self._state != "SING" else 1
+
+    def _acquisition(self, setup: Setup) -> Acquisition:
+        verticals = {channel: self.vertical(channel) for channel in range(1, self.channels + 1)}
+        window = (self.window_start(), self.get("duration"))
+        kind, averages = self.get("kind"), self._averages()
+        return Acquisition(self._chip, setup, verticals, *window, kind=kind, averages=averages)
+
+    def _triggered(self, record: Acquisition) -> Acquisition | None:
+        source, level = self.get("trigger"), self.get("level")
+        if source == "LINE":
+            return self._untriggered()
+        if source == "EXT":
+            reached = 0 <= level < _SYNC_VOLTS * self.get("external_probe")
+            return record if record.setup.drive.sync and reached else None
+        delay = record.crossing(int(source[-1]), level, rising=self.get("slope") != "NEG")
+        return None if delay is None else replace(record, delay=delay)
+
+    def _untriggered(self) -> Acquisition:
+        """Return a record that starts anywhere in the cycle, or between bursts."""
+        setup = self._bench.setup().untriggered()
+        phase = np.random.default_rng(self._chip.noise_seed()).random()
+        return replace(self._acquisition(setup), delay=phase * (setup.drive.period or 0.0))

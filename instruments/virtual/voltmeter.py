@@ -1,0 +1,147 @@
+"""The Keysight 34465A multimeter, on the amplifier's output."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from instruments.virtual.bench import Bench
+from instruments.virtual.chip import Chip, amplified
+from instruments.virtual.course import Sampling
+from instruments.virtual.emulator import Emulator, Option, command
+from instruments.virtual.scpi import (
+    INFINITY,
+    Argument,
+    Choice,
+    Integer,
+    Numeric,
+    ScpiError,
+    switch,
+    text_of,
+)
+
+_RANGES = (0.1, 1.0, 10.0, 100.0, 1000.0)
+_LINE_CYCLES = (0.02, 0.06, 0.2, 1.0, 10.0, 100.0)
+_MAINS_PERIOD = 0.02
+_OVERRANGE = 1.2
+_MEMORY = 50_000
+# The noise of a reading over one mains period, as a share of the range.
+_NOISE = 2e-7
+_DC = "[SENSe:]VOLTage[:DC]:"
+
+
+class Voltmeter(Emulator):
+    """Measures DC volts only."""
+
+    identity = "Keysight Technologies,34465A,MY54505281,A.03.00-02.40-03.00-00.52-02-01"
+    measures = True
+    options: ClassVar = {
+        "range": Option(_DC + "RANGe", Numeric(0, 1000, "V", {"DEFault": 1000}), 1000.0),
+        "autorange": Option(_DC + "RANGe:AUTO", switch, True),
+        "line_cycles": Option(_DC + "NPLCycles", Numeric(0.02, 100, names={"DEFault": 10}), 10.0),
+        "autozero": Option(_DC + "ZERO:AUTO", switch, True),
+        "high_impedance": Option(_DC + "IMPedance:AUTO", switch, False),
+        "samples": Option("SAMPle:COUNt", Integer(1, 1e9), 1),
+        "triggers": Option("TRIGger:COUNt", Integer(1, 1e9), 1),
+        "trigger": Option("TRIGger:SOURce", Choice("IMMediate|BUS|EXTernal"), "IMM"),
+        "delay": Option("TRIGger:DELay", Numeric(0, 3600, "S"), 0.0),
+        "automatic_delay": Option("TRIGger:DELay:AUTO", switch, True),
+        "display": Option("DISPlay[:STATe]", switch, True),
+    }
+
+    def __init__(self, bench: Bench, chip: Chip) -> None:
+        self._bench, self._chip = bench, chip
+        super().__init__()
+
+    def reset(self) -> None:
+        """Return to the defaults: autorange, 10 mains periods, one reading."""
+        super().reset()
+        self._readings: list[float] = []
+        self._awaited = 0
+
+    def number(self, value: float) -> str:
+        """Return a number with nine digits."""
+        return f"{value:+.8E}"
+
+    @command(_DC + "RANGe")
+    def _set_range(self, argument: Argument) -> None:
+        wanted = float(self.options["range"].read(argument))
+        self.values["range", 1] = next(span for span in _RANGES if wanted <= span)
+        self.values["autorange", 1] = False
+
+    @command(_DC + "NPLCycles")
+    def _set_line_cycles(self, argument: Argument) -> None:
+        wanted = float(self.options["line_cycles"].read(argument))
+        self.values["line_cycles", 1] = next(count for count in _LINE_CYCLES if wanted <= count)
+
+    @command("[SENSe:]FUNCtion[:ON]")
+    def _set_function(self, name: Argument) -> None:
+        Choice("VOLTage|VOLTage:DC")(name)
+
+    @command("[SENSe:]FUNCtion[:ON]?")
+    def _get_function(self) -> str:
+        return '"VOLT"'
+
+    @command("CONFigure[:VOLTage][:DC]")
+    def _configure(self, span: Argument = "AUTO", resolution: Argument = "DEF") -> None:
+        impedance = self.get("high_impedance")
+        self.reset()
+        self.values["high_impedance", 1] = impedance
+        if text_of(span).upper() not in ("AUTO", "DEF", "DEFAULT"):
+            self._set_range(span)
+
+    @command("MEASure[:VOLTage][:DC]?")
+    def _measure(self, span: Argument = "AUTO", resolution: Argument = "DEF") -> str:
+        self._configure(span, resolution)
+        return self._read()
+
+    @command("READ?")
+    def _read(self) -> str:
+        if self.get("trigger") != "IMM":
+            raise ScpiError(-221)
+        self._initiate()
+        return self._fetch()
+
+    @command("INITiate[:IMMediate]")
+    def _initiate(self) -> None:
+        if self.get("samples") * self.get("triggers") > _MEMORY:
+            raise ScpiError(-223)
+        self._readings, self._awaited = [], self.get("triggers")
+        if self.get("trigger") == "IMM":
+            self._awaited = 0
+            self._take(self.get("samples") * self.get("triggers"))
+
+    @command("*TRG")
+    def _trigger(self) -> None:
+        if not self._awaited or self.get("trigger") != "BUS":
+            raise ScpiError(-211)
+        self._awaited -= 1
+        self._take(self.get("samples"))
+
+    @command("ABORt")
+    def _abort(self) -> None:
+        self._awaited = 0
+
+    @command("FETCh?")
+    def _fetch(self) -> str:
+        if not self._readings:
+            raise ScpiError(-230)
+        return ",".join(map(self.number, self._readings))
+
+    @command("DATA:POINts?")
+    def _count_readings(self) -> int:
+        return len(self._readings)
+
+    def _take(self, count: int) -> None:
+        setup = self._bench.setup().untriggered()
+        aperture = self.get("line_cycles") * _MAINS_PERIOD
+        course = self._chip.respond(setup, 0.0, count * aperture, count)
+        generator = np.random.default_rng(self._chip.noise_seed())
+        sampling = Sampling(aperture / 2, aperture, count, aperture)
+        volts = amplified([course], setup.amplifier, sampling, generator)
+        if self.get("autorange"):
+            peak = np.abs(volts).max()
+            self.values["range", 1] = next(span for span in _RANGES if peak <= _OVERRANGE * span)
+        span = self.get("range")
+        volts += generator.normal(0, _NOISE * span / self.get("line_cycles") ** 0.5, count)
+        overloaded = np.abs(volts) > _OVERRANGE * span
+        self._readings += np.where(overloaded, np.sign(volts) * INFINITY, volts).tolist()
