@@ -24,6 +24,7 @@ from protocols.units import format_quantity
 _HEADROOM = 1.5
 # Single readings stray this many standard deviations from their mean.
 _NOISE_CREST = 4.0
+_RISE_TIME_IN_PERIODS = 0.35
 
 
 class ChainSettings(Settings):
@@ -76,7 +77,7 @@ class ChainSettings(Settings):
 
         `current` holds sample means in A, with the stimulus's samples on its last axis.
         """
-        total = current + self.stray_capacitance * mean_slope(stimulus)
+        total = current + self.stray_capacitance * _mean_slope(stimulus)
         return self.filtered(stimulus, total) + self.offset
 
     def filtered(self, stimulus: Stimulus, current: Floats) -> Floats:
@@ -95,23 +96,29 @@ class ChainSettings(Settings):
         """Return the amplifier's noise in each sample of a single cycle, in A rms."""
         return self.noise * noise_of_mean(np.diff(stimulus.grid), self.bandwidth)
 
-    def bandwidth_warning(self, stimulus: Stimulus) -> str | None:
-        """Return a sentence if the amplifier is too slow to show the chip's own response."""
+    def hides_chip(self, stimulus: Stimulus) -> bool:
+        """Tell whether the drive is too fast for the amplifier to show the chip's response."""
         drive = stimulus.drive
         if self.bandwidth is None or np.ptp(drive.extremes()) == 0:
-            return None
-        limit = f"the amplifier's bandwidth of {format_quantity(self.bandwidth, 'Hz')}"
-        verdict = (
-            "This would measure the amplifier, not the chip. "
-            "Slow the drive, or use a lower gain or a faster amplifier."
-        )
+            return False
         if isinstance(drive, Sinusoid):
-            if drive.frequency > self.bandwidth:
-                return f"The drive is faster than {limit}. {verdict}"
-            if 5 * drive.frequency > self.bandwidth:
-                return f"Harmonics up to the fifth pass {limit}, which lowers and delays them."
-        elif _shortest_feature(stimulus) * self.bandwidth < 0.35:
-            return f"The drive changes within the rise time set by {limit}. {verdict}"
+            return drive.frequency > self.bandwidth
+        return _shortest_feature(stimulus) * self.bandwidth < _RISE_TIME_IN_PERIODS
+
+    def bandwidth_warning(self, stimulus: Stimulus) -> str | None:
+        """Return a sentence if the amplifier's bandwidth shapes the result."""
+        drive, bandwidth = stimulus.drive, format_quantity(self.bandwidth, "Hz")
+        if self.hides_chip(stimulus):
+            return (
+                f"The drive is too fast for the amplifier's bandwidth of {bandwidth}, so this "
+                "measures the amplifier, not the chip. Slow the drive, or use a lower gain or a "
+                "faster amplifier."
+            )
+        if isinstance(drive, Sinusoid) and 5 * drive.frequency > (self.bandwidth or math.inf):
+            return (
+                f"The fifth harmonic lies above the amplifier's bandwidth of {bandwidth}, which "
+                "lowers and delays the harmonics."
+            )
         return None
 
 
@@ -230,7 +237,7 @@ class SignalChain(Device):
         )
 
 
-def mean_slope(stimulus: Stimulus) -> Floats:
+def _mean_slope(stimulus: Stimulus) -> Floats:
     """Return the mean rate of change of the drive in each sample, steps included, in V/s."""
     edges = stimulus.grid
     levels = stimulus.drive.at(edges, before=True)

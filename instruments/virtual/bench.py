@@ -5,15 +5,20 @@ import math
 import threading
 import time
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from instruments.virtual.amplifier import AmplifierState
 from instruments.virtual.drive import Drive
+from protocols.errors import InputError
 from protocols.signals import Constant
 from protocols.stimulus import ELECTRODES, INPUT, OUTPUT
 
 _REMEMBERED_BURSTS = 65536
+_COLUMNS = ("time (s)", "electrode", "low (V)", "high (V)", "cause", "slew rate (V/s)")
 
 
 class LogEntry(NamedTuple):
@@ -71,7 +76,7 @@ class Setup:
 class Bench:
     """The state that the instruments share. Each source replaces its own part as a whole."""
 
-    def __init__(self, temperature: float, log_file: TextIO | None = None) -> None:
+    def __init__(self, temperature: float) -> None:
         self.temperature = Ramp(temperature)
         self.amplifier = AmplifierState()
         self.drive = Drive()
@@ -80,9 +85,23 @@ class Bench:
         self._bursts: deque[Setup] = deque(maxlen=_REMEMBERED_BURSTS)
         self._levels = [Ramp(0.0) for _ in ELECTRODES]
         self._spans = [(0.0, 0.0) for _ in ELECTRODES]
-        self._log_file = log_file
+        self._log_file: TextIO | None = None
         self._lock = threading.RLock()
-        self._write_row(("time (s)", "electrode", "low (V)", "high (V)", "cause", "slew (V/s)"))
+
+    @contextmanager
+    def logging_to(self, path: Path) -> Iterator[None]:
+        """Write each new entry of the log to a new CSV file at once."""
+        try:
+            self._log_file = path.open("x", encoding="utf-8", newline="")
+        except OSError as error:
+            message = f"{path} cannot be created ({error.strerror}); choose another name."
+            raise InputError(message) from None
+        with self._log_file:
+            self._write_row(_COLUMNS)
+            try:
+                yield
+            finally:
+                self._log_file = None
 
     def set_level(self, electrode: int, level: Ramp, cause: str) -> None:
         """Put a static level on one of U1 to U7."""

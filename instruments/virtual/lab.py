@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Literal, Self, TextIO
+from typing import Any, Literal, Self
 
 from instruments.virtual import rig_file
 from instruments.virtual.bench import Bench, LogEntry
@@ -54,21 +54,21 @@ class VirtualLab:
         if controls not in ("gs200", "qdac2") or thermometer not in _THERMOMETERS:
             raise InputError('controls is "gs200" or "qdac2", and thermometer "372" or "336".')
         own = chip.settings().get("temperature", 0.1)
-        self._temperature = float(own if temperature is None else temperature)
-        self._device, self._controls, self._thermometer = chip, controls, thermometer
-        self._seed, self._log_file = seed, log_file
+        self._device, self._thermometer, self._log_file = chip, thermometer, log_file
         self._faults = FaultPlan()
-        self._bench = Bench(self._temperature)
+        self._bench = Bench(float(own if temperature is None else temperature))
+        self._chip = Chip(chip, self._faults, seed)
+        self._emulators = self._rack(controls)
         self._running: Server | None = None
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            chip = Chip(stack.enter_context(self._device), self._faults, self._seed)
-            chip.warm_up(self._bench.setup())
-            log = stack.enter_context(self._open_log(self._log_file)) if self._log_file else None
-            self._bench = Bench(self._temperature, log)
-            self._running = Server(self._rack(chip), self._faults)
+            stack.enter_context(self._device)
+            self._chip.warm_up(self._bench.setup())
+            if self._log_file:
+                stack.enter_context(self._bench.logging_to(Path(self._log_file)))
+            self._running = Server(self._emulators, self._faults)
             stack.callback(self._running.close)
             self._stack = stack.pop_all()
         return self
@@ -80,7 +80,9 @@ class VirtualLab:
     @property
     def resources(self) -> dict[str, str]:
         """The VISA resource of each instrument, by name."""
-        ports = self._server.ports
+        if self._running is None:
+            raise DeviceError("The virtual lab is not running; use it in a `with` block.")
+        ports = self._running.ports
         return {name: f"TCPIP::{HOST}::{port}::SOCKET" for name, port in ports.items()}
 
     def rig_values(self) -> dict[str, Any]:
@@ -94,8 +96,8 @@ class VirtualLab:
 
     def send(self, instrument: str, message: str) -> str | None:
         """Give an instrument a message without a socket or faults, and return its reply."""
-        emulator = self._server.emulators[self._known(instrument)]
-        self._server.catch_up()
+        emulator = self._emulators[self._known(instrument)]
+        self._catch_up()
         reply = emulator.execute(message.encode("latin-1"))
         return None if reply is None else reply.decode("latin-1")
 
@@ -153,36 +155,22 @@ class VirtualLab:
         self._catch_up()
         self._faults.clear()
 
-    @property
-    def _server(self) -> Server:
-        if self._running is None:
-            raise DeviceError("The virtual lab is not running; use it in a `with` block.")
-        return self._running
-
     def _catch_up(self) -> None:
         if self._running:
             self._running.catch_up()
 
     def _known(self, instrument: str) -> str:
-        if instrument not in (names := self._server.emulators):
+        if instrument not in (names := self._emulators):
             raise InputError(f"The lab has no {instrument!r}; choose from {', '.join(names)}.")
         return instrument
 
-    def _rack(self, chip: Chip) -> dict[str, Emulator]:
-        bench = self._bench
+    def _rack(self, controls: str) -> dict[str, Emulator]:
+        bench, chip = self._bench, self._chip
         sources: dict[str, Emulator] = {ELECTRODES[n]: GS200(bench, n) for n in CONTROLS}
-        return ({"controls": QDAC2(bench)} if self._controls == "qdac2" else sources) | {
+        return ({"controls": QDAC2(bench)} if controls == "qdac2" else sources) | {
             "generator": Generator(bench),
             "amplifier": SR570(bench),
             "scope": Scope(bench, chip, self._faults),
             "voltmeter": Voltmeter(bench, chip),
             "thermometer": _THERMOMETERS[self._thermometer](bench),
         }
-
-    @staticmethod
-    def _open_log(path: Path | str) -> TextIO:
-        try:
-            return Path(path).open("x", encoding="utf-8", newline="")
-        except OSError as error:
-            message = f"{path} cannot be created ({error.strerror}); choose another name."
-            raise InputError(message) from None
