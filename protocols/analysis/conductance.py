@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from protocols.analysis.noise import SIGNIFICANCE
+from protocols.analysis.noise import SIGNIFICANCE, upper_bound
 from protocols.arrays import Floats
 from protocols.trace import Estimate
 
@@ -51,12 +51,6 @@ class Arrhenius:
     activation_energy: Estimate
     prefactor: Estimate
     reduced_chi_square: float
-
-
-def upper_bound(estimate: Estimate) -> float | None:
-    """Return a bound on the size of a value that cannot be told from zero, and otherwise None."""
-    margin = SIGNIFICANCE * estimate.error
-    return float(abs(estimate.value) + margin) if abs(estimate.value) <= margin else None
 
 
 def zero_bias_conductance(

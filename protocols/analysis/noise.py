@@ -26,6 +26,12 @@ def estimate_of(stack: Floats) -> Estimate:
     return Estimate(stack[0], jackknife_error(stack[1:]))
 
 
+def upper_bound(estimate: Estimate) -> float | None:
+    """Return a bound on the size of a value that cannot be told from zero, and otherwise None."""
+    margin = SIGNIFICANCE * estimate.error
+    return float(abs(estimate.value) + margin) if abs(estimate.value) <= margin else None
+
+
 def noise_power(vectors: Floats) -> Floats:
     """Return the stack of what noise adds to the squared norm of a stack of real vectors.
 

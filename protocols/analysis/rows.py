@@ -1,5 +1,6 @@
 """Pieces that the result rows and warnings of several protocols share."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -12,6 +13,8 @@ from protocols.units import format_quantity
 T = TypeVar("T")
 Key = TypeVar("Key", bound=Hashable)
 Row = dict[str, Any]
+
+UNKNOWN = Estimate(math.nan, math.nan)
 
 
 def entries(name: str, estimate: Estimate) -> Row:
@@ -39,6 +42,11 @@ def grouped(items: Iterable[T], key: Callable[[T], Key]) -> dict[Key, list[T]]:
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return groups
+
+
+def first_and_all(summaries: Sequence[Row]) -> Row:
+    """Return the summary of the first condition and, if there are several, all as "conditions"."""
+    return summaries[0] | ({"conditions": list(summaries)} if len(summaries) > 1 else {})
 
 
 def averaging_warnings(points: Sequence[Point]) -> list[str]:

@@ -14,10 +14,11 @@ from protocols.analysis.conductance import (
     Arrhenius,
     Conductance,
     arrhenius,
-    upper_bound,
     zero_bias_conductance,
 )
+from protocols.analysis.noise import upper_bound
 from protocols.analysis.rows import (
+    UNKNOWN,
     Row,
     at_temperature,
     averaging_warnings,
@@ -26,9 +27,10 @@ from protocols.analysis.rows import (
     temperature_of,
 )
 from protocols.device import Capabilities
-from protocols.experiment import DEFAULT_PRECISION, Analysis, Experiment, Plan
+from protocols.experiment import Analysis, Experiment, Plan
+from protocols.experiments.patience import patient
 from protocols.experiments.sizes import check_size
-from protocols.measurement import Goal, Point, Request
+from protocols.measurement import Point, Request
 from protocols.settings import Amperes, OneOrMany, Seconds, Voltage
 from protocols.signals import Constant
 from protocols.stimulus import Stimulus
@@ -52,10 +54,7 @@ _UNITS = {
 }
 # Whole periods of both 50 and 60 Hz mains.
 _USUAL_HOLD = 0.1
-# The share of the budget for a current that cannot be told from zero.
-_PATIENCE = 0.02
 _POOR_FIT = 4.0
-_UNKNOWN = Estimate(math.nan, math.nan)
 
 
 def _as_control_sets(value: Any) -> Any:
@@ -79,19 +78,6 @@ def direct_current(trace: Trace) -> Estimate:
     return Estimate(float(value), float(np.maximum(error, trace.resolution)))
 
 
-@dataclass(frozen=True)
-class _CurrentGoal(Goal):
-    """Settles for an upper bound where no current shows, since zero has no relative precision."""
-
-    def shortfall(self, trace: Trace) -> float:
-        needed = super().shortfall(trace)
-        if trace.cost > 0 and upper_bound(self.statistic(trace)) is not None:
-            patience = _PATIENCE * self.budget / trace.cost
-            # A last small round would cost more in settling than it adds.
-            return min(needed, patience) if patience > 2 else 0.0
-        return needed
-
-
 class DC(Experiment):
     """Hold the input at each bias in the order given, and report the current.
 
@@ -113,8 +99,7 @@ class DC(Experiment):
         return self
 
     def plan(self, capabilities: Capabilities) -> Plan:
-        precision = self.precision or DEFAULT_PRECISION
-        goal = _CurrentGoal(direct_current, precision, self.budget, self.current_floor)
+        goal = patient(self.goal(direct_current, floor=self.current_floor))
         hold = self.hold or capabilities.first_time or _USUAL_HOLD
         conditions = enumerate(product(self.temperatures(), self.controls, self.bias))
         stimuli = (
@@ -128,7 +113,7 @@ class DC(Experiment):
             )
             for draw, (temperature, controls, bias) in conditions
         )
-        yield [Request(stimulus, goal=None if self.repeats else goal) for stimulus in stimuli]
+        yield [Request(stimulus, goal=goal) for stimulus in stimuli]
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         rows = [_row(point) for point in points]
@@ -190,8 +175,8 @@ def _fit(curves: Sequence[_Curve]) -> Arrhenius | None:
 
 def _summary(curves: Sequence[_Curve], fits: Sequence[Arrhenius | None]) -> Row:
     found = [curve.conductance for curve in curves]
-    slopes = [each.slope if each.bound is None else _UNKNOWN for each in found]
-    first = (fits[0] if fits else None) or Arrhenius(_UNKNOWN, _UNKNOWN, math.nan)
+    slopes = [each.slope if each.bound is None else UNKNOWN for each in found]
+    first = (fits[0] if fits else None) or Arrhenius(UNKNOWN, UNKNOWN, math.nan)
     in_electronvolts = Estimate(*(part / ELEMENTARY_CHARGE for part in first.activation_energy))
     summary = {
         "temperatures": [curve.temperature for curve in curves],
@@ -207,7 +192,7 @@ def _summary(curves: Sequence[_Curve], fits: Sequence[Arrhenius | None]) -> Row:
     if len(fits) > 1:
         order = list(dict.fromkeys(curve.controls for curve in curves))
         numbers = {controls: number for number, controls in enumerate(order, start=1)}
-        energies = [fit.activation_energy if fit else _UNKNOWN for fit in fits]
+        energies = [fit.activation_energy if fit else UNKNOWN for fit in fits]
         summary["control_sets"] = [numbers[curve.controls] for curve in curves]
         summary["activation_energies"] = [float(energy.value) for energy in energies]
         summary["activation_energy_errors"] = [float(energy.error) for energy in energies]

@@ -16,7 +16,7 @@ from protocols.analysis.harmonics import (
     spectrum,
 )
 from protocols.analysis.noise import root_of
-from protocols.analysis.rows import Row, averaging_warnings, entries, temperature_of
+from protocols.analysis.rows import UNKNOWN, Row, averaging_warnings, entries, temperature_of
 from protocols.device import Capabilities
 from protocols.experiment import Analysis, Experiment, Plan
 from protocols.experiments.sizes import MAX_CYCLES, check_size
@@ -126,7 +126,7 @@ class SineDriven(Experiment):
 
     def spectrum(self, point: Point, observable: Observable = Observable.CURRENT) -> Spectrum:
         """Return as many of the wanted harmonics as a point's samples resolve."""
-        frequency = _frequency_of(point.stimulus)
+        frequency = frequency_of(point.stimulus)
         count = min(self.harmonics, max(resolvable_harmonics(point.trace, frequency), 1))
         return spectrum(point.trace, count, frequency, observable)
 
@@ -162,14 +162,13 @@ def sine_row(point: Point, harmonics: Spectrum) -> Row:
     amplitude = _amplitude_of(point.stimulus)
     per_volt = 1 / amplitude if amplitude else math.nan
     swing = root_of(harmonics.variance)
-    unknown = Estimate(math.nan, math.nan)
     return {
-        "frequency": _frequency_of(point.stimulus),
+        "frequency": frequency_of(point.stimulus),
         "amplitude": amplitude,
         "temperature": temperature_of(point),
         **entries("amplitude", harmonics.amplitudes),
         **entries("phase", harmonics.phases),
-        **entries("thd", harmonics.thd if amplitude else unknown),
+        **entries("thd", harmonics.thd if amplitude else UNKNOWN),
         "thd_floor": harmonics.thd_floor if amplitude else math.nan,
         **entries("admittance", Estimate(swing.value * per_volt, swing.error * per_volt)),
         **entries("mean_current", harmonics.mean_current),
@@ -194,7 +193,8 @@ def thd_warnings(rows: Sequence[Row]) -> list[str]:
     return warnings
 
 
-def _frequency_of(stimulus: Stimulus) -> float:
+def frequency_of(stimulus: Stimulus) -> float:
+    """Return the frequency of the drive, in Hz."""
     drive = stimulus.drive
     return drive.frequency if isinstance(drive, Sinusoid) else 1 / stimulus.cycle_time
 

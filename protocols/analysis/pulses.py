@@ -1,0 +1,89 @@
+"""The response to two equal pulses, and the paired-pulse ratio (R_2 - R_1) / (R_2 + R_1)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocols.analysis.conductance import ELEMENTARY_CHARGE
+from protocols.analysis.noise import SIGNIFICANCE, estimate_of, root_of, signal_power, stack_of
+from protocols.arrays import Floats
+from protocols.stimulus import Observable
+from protocols.trace import Estimate, Trace
+
+# Smaller responses are rounding: a share of the pulse height, or of one electron.
+_ROUNDING = 1e-5
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """The times in s at which each of two pulses rises and falls.
+
+    `blanking` is the time after a rising edge that does not count towards the output charge.
+    """
+
+    first: tuple[float, float]
+    second: tuple[float, float]
+    blanking: float = 0.0
+
+    def ppr(self, trace: Trace) -> Estimate:
+        """Return the ratio of how far the mean potentials move; NaN without potentials.
+
+        The error is 0 beside a NaN where no repeat moved at all, as in blockade.
+        """
+        if Observable.POTENTIALS not in trace.batches:
+            return Estimate(math.nan, math.nan)
+        potentials = stack_of(trace, Observable.POTENTIALS)
+        moves = [
+            potentials[:, _edge(trace, fall) - 1] - potentials[:, _edge(trace, rise)]
+            for rise, fall in (self.first, self.second)
+        ]
+        if np.abs(moves).max() <= _ROUNDING * np.abs(trace.drive).max():
+            return Estimate(math.nan, 0.0)
+        first, second = map(signal_power, moves)
+        # Dividing by the larger keeps the ratio finite when the other vanishes.
+        sign, smaller, larger = (1, second, first) if first[0] >= second[0] else (-1, first, second)
+        if not _is_clear(larger):
+            return Estimate(math.nan, math.nan)
+        ratio, error = root_of(smaller / larger)
+        return Estimate(sign * (ratio - 1) / (ratio + 1), 2 * error / (ratio + 1) ** 2)
+
+    def output_ppr(self, trace: Trace) -> Estimate:
+        """Return the ratio of the charges that reach the output; NaN if none clearly does."""
+        first, second = np.abs(self.output_charges(trace))
+        if max(first.max(), second.max()) <= _ROUNDING * ELEMENTARY_CHARGE:
+            return Estimate(math.nan, 0.0)
+        if not (_is_clear(first) or _is_clear(second)):
+            return Estimate(math.nan, math.nan)
+        return estimate_of((second - first) / (second + first))
+
+    def output_charges(self, trace: Trace) -> Floats:
+        """Return the stacks of the charge in C that reaches the output during each pulse."""
+        spans = (self.first, self.second)
+        return np.array([_charge(trace, rise + self.blanking, fall) for rise, fall in spans])
+
+    def late_charge(self, trace: Trace) -> Floats:
+        """Return the stack of the charge in C that reaches the output after the second pulse."""
+        return _charge(trace, self.second[1], trace.edges[-1])
+
+    def trapped_charges(self, trace: Trace) -> Floats:
+        """Return the stack of the charge in e that the first pulse left on each particle.
+
+        It is taken at the end of the wait, relative to just before the first pulse.
+        """
+        charges = stack_of(trace, Observable.CHARGES)
+        return charges[:, _edge(trace, self.second[0])] - charges[:, _edge(trace, self.first[0])]
+
+
+def _edge(trace: Trace, time: float) -> int:
+    return int(np.argmin(np.abs(trace.edges - time)))
+
+
+def _charge(trace: Trace, start: float, stop: float) -> Floats:
+    samples = slice(_edge(trace, start), _edge(trace, stop))
+    return np.sum((stack_of(trace) * np.diff(trace.edges))[:, samples], axis=1)
+
+
+def _is_clear(stack: Floats) -> bool:
+    value, error = estimate_of(stack)
+    return bool(np.all(stack > 0) and not value <= SIGNIFICANCE * error)

@@ -1,0 +1,144 @@
+"""The volume of a union of equal balls, in any dimension.
+
+Counting hits in a bounding box fails in eight dimensions, where the balls fill almost none of it.
+Following Karp and Luby, points are drawn inside the balls instead, and each is weighted by one
+over the number of balls that hold it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocols.arrays import Floats
+
+Box = tuple[Floats, Floats]
+"""The lowest and the highest corner."""
+
+_PAIRS_PER_ROUND = 2048
+_MAX_ROUNDS = 32
+_CROWD_SAMPLE = 1024
+# Distances are taken in blocks that stay in the cache, never as one matrix.
+_BLOCK_CELLS = 2**17
+_ALL_PAIRS_UP_TO = 2000
+
+
+@dataclass(frozen=True)
+class Union:
+    """A volume and its two standard errors.
+
+    Attributes
+    ----------
+    integration_error
+        From the Monte Carlo integration, for these very centres.
+    sampling_error
+        From taking the centres as one random draw: the jackknife over them, which errs high.
+    """
+
+    volume: float
+    integration_error: float
+    sampling_error: float
+
+    @property
+    def error(self) -> float:
+        """Both errors together."""
+        return math.hypot(self.integration_error, self.sampling_error)
+
+
+def ball_volume(radius: float, dimensions: int) -> float:
+    """Return the volume of one ball."""
+    return math.pi ** (dimensions / 2) / math.gamma(dimensions / 2 + 1) * radius**dimensions
+
+
+def median_distance(points: Floats) -> float:
+    """Return the median distance between rows; of two million random pairs if there are more."""
+    count = len(points)
+    if count < 2:
+        return math.nan
+    if count <= _ALL_PAIRS_UP_TO:
+        blocks = (points[row + 1 :] - points[row] for row in range(count - 1))
+    else:
+        shuffled = np.random.default_rng(0).permutation(points)
+        shifts = range(1, math.ceil(_ALL_PAIRS_UP_TO**2 / 2 / count) + 1)
+        blocks = (np.roll(shuffled, shift, axis=0) - shuffled for shift in shifts)
+    squares = np.concatenate([np.einsum("ij,ij->i", block, block) for block in blocks])
+    return float(np.median(np.sqrt(squares)))
+
+
+def union_volume(
+    centres: Floats,
+    radius: float,
+    *,
+    box: Box | None = None,
+    precision: float = 0.005,
+    seed: int = 0,
+) -> Union:
+    """Return the volume covered by balls around the rows of `centres`.
+
+    Parameters
+    ----------
+    box
+        If given, only the part inside it counts.
+    precision
+        The relative integration error at which to stop, within 131,072 draws.
+    """
+    if not len(centres) or radius == 0:
+        return Union(0.0, 0.0, 0.0)
+    random = np.random.default_rng(seed)
+    origin = np.median(centres, axis=0)
+    balls = (centres - origin) / radius
+    walls = None if box is None else ((box[0] - origin) / radius, (box[1] - origin) / radius)
+    chances = _chances(balls, random)
+    rounds = []
+    for _ in range(_MAX_ROUNDS):
+        rounds.append(_draw_pairs(balls, chances, walls, random))
+        shares, alone, both_alone = np.concatenate(rounds, axis=1)
+        error = shares.std(ddof=1) / math.sqrt(len(shares))
+        if 0 < shares.mean() * precision >= error:
+            break
+    # Leaving a ball out loses the part that it alone covers; this is the scatter of those parts.
+    jackknife_variance = max(both_alone.mean() - alone.mean() ** 2 / len(balls), 0.0)
+    unit = ball_volume(radius, centres.shape[1])
+    return Union(
+        float(unit * shares.mean()), float(unit * error), unit * math.sqrt(jackknife_variance)
+    )
+
+
+def _chances(balls: Floats, random: np.random.Generator) -> Floats:
+    """Return how often to pick each ball: outliers hold most of the volume, so favour them."""
+    some = random.permutation(balls)[:_CROWD_SAMPLE]
+    weights = 1 / np.sqrt(_cover(balls, some))
+    return weights / weights.sum()
+
+
+def _draw_pairs(
+    balls: Floats, chances: Floats, walls: Box | None, random: np.random.Generator
+) -> Floats:
+    """Draw two points in each picked ball, and return three rows of unbiased estimates.
+
+    In units of one ball, they estimate the union, the sum of the parts that only one ball covers,
+    and the sum of the squares of those parts.
+    """
+    picked = random.choice(len(balls), size=_PAIRS_PER_ROUND, p=chances)
+    dimensions = balls.shape[1]
+    steps = random.normal(size=(2, _PAIRS_PER_ROUND, dimensions))
+    lengths = random.random((2, _PAIRS_PER_ROUND, 1)) ** (1 / dimensions)
+    points = balls[picked] + steps * lengths / np.linalg.norm(steps, axis=-1, keepdims=True)
+    cover = _cover(points.reshape(-1, dimensions), balls).reshape(2, -1)
+    inside = True if walls is None else np.all((points >= walls[0]) & (points <= walls[1]), axis=-1)
+    alone = inside & (cover == 1)
+    estimates = [np.mean(inside / cover, axis=0), alone.mean(axis=0), alone.all(axis=0)]
+    return np.array(estimates) / chances[picked]
+
+
+def _cover(points: Floats, balls: Floats) -> Floats:
+    """Return how many unit balls hold each point, and at least 1."""
+    # |p - b|^2 <= 1 is rearranged to need one matrix product and one comparison.
+    left = np.column_stack([points, np.ones(len(points)), 1 - np.sum(points**2, axis=1)])
+    right = np.vstack([2 * balls.T, -np.sum(balls**2, axis=1), np.ones(len(balls))])
+    rows = max(_BLOCK_CELLS // len(balls), 8)
+    counts = [
+        (left[first : first + rows] @ right >= 0).sum(axis=1, dtype=np.int32)
+        for first in range(0, len(points), rows)
+    ]
+    return np.maximum(np.concatenate(counts), 1.0)

@@ -1,0 +1,267 @@
+"""The effective volume V_eff: how much of the space of harmonics the controls can reach."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from protocols.analysis.harmonics import Spectrum
+from protocols.analysis.rows import UNKNOWN, Row, entries
+from protocols.analysis.union import Box, Union, median_distance, union_volume
+from protocols.arrays import Floats
+from protocols.errors import InputError
+from protocols.experiment import Analysis
+from protocols.trace import Estimate
+
+FEATURE_HARMONICS = 5
+MAX_RESAMPLES = 1000
+GAMMA_RANGE = (1e-3, 1e3)
+
+_DIMENSIONS = 2 * (FEATURE_HARMONICS - 1)
+_GAMMA_FACTORS = (0.25, 0.5, 1.0, 2.0)
+_NOISE_DRAWS = 4
+# For volumes whose own scatter, or whose use, makes finer integration pointless.
+_ROUGH = 0.02
+# Features closer than this differ by rounding alone.
+_ROUNDING = 1e-9
+
+
+def features(spectrum: Spectrum) -> Floats:
+    """Return the stack of (A_m / A_1)(cos, sin)(phi_m - m phi_1) for m = 2 to 5.
+
+    It is NaN where there is no fundamental to divide by.
+    """
+    if not spectrum.has_fundamental:
+        return np.full((len(spectrum.phasors), _DIMENSIONS), math.nan)
+    first, higher = spectrum.phasors[:, :1], spectrum.phasors[:, 1:FEATURE_HARMONICS]
+    turn = np.exp(-1j * np.angle(first) * np.arange(2, FEATURE_HARMONICS + 1))
+    return np.ascontiguousarray(higher * turn / np.abs(first)).view(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """The features of one sweep.
+
+    Attributes
+    ----------
+    centres
+        One row for each control set that has a fundamental; shape (sets, 8).
+    noise
+        Matrices that turn unit Gaussians into each row's measurement noise; shape (sets, 8, 8).
+        None if the noise is unknown.
+    left_out
+        The number of control sets without a fundamental.
+    """
+
+    centres: Floats
+    noise: Floats | None = None
+    left_out: int = 0
+
+    @classmethod
+    def from_features(cls, stacks: Iterable[Floats]) -> Self:
+        """Return the cloud of the stacks that `features` gave."""
+        centres, covariances, left_out, has_errors = [], [], 0, True
+        for stack in stacks:
+            if math.isnan(stack[0, 0]):
+                left_out += 1
+                continue
+            shifts = stack[1:] - stack[1:].mean(axis=0)
+            centres.append(stack[0].copy())
+            covariances.append(shifts.T @ shifts * (1 - 1 / len(shifts)))
+            has_errors &= len(shifts) > 1
+        variances, axes = np.linalg.eigh(np.reshape(covariances, (-1, _DIMENSIONS, _DIMENSIONS)))
+        noise = axes * np.sqrt(np.maximum(variances, 0.0))[:, np.newaxis, :]
+        return cls(np.reshape(centres, (-1, _DIMENSIONS)), noise if has_errors else None, left_out)
+
+    def draw_noise(self, random: np.random.Generator, rows: np.ndarray) -> Floats:
+        """Return a fresh draw of the measurement noise of some rows."""
+        unit = random.normal(size=(len(rows), self.centres.shape[1]))
+        if self.noise is None:
+            return np.zeros_like(unit)
+        return np.einsum("nij,nj->ni", self.noise[rows], unit)
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The radius and bounding box that all clouds of a comparison share."""
+
+    radius: float
+    box: Box
+
+    @classmethod
+    def of(cls, clouds: Sequence[Cloud], gamma: float) -> Self:
+        """Return the scale with a radius of gamma times the median pair distance; NaN if none."""
+        pooled = np.concatenate([cloud.centres for cloud in clouds])
+        distance = median_distance(pooled)
+        box = (pooled.min(axis=0, initial=math.inf), pooled.max(axis=0, initial=-math.inf))
+        return cls(0.0 if distance < _ROUNDING else gamma * distance, box)
+
+
+def measure_cloud(cloud: Cloud, scale: Scale, clipped: bool = False, resamples: int = 0) -> Row:
+    """Return V_eff and the noise-only volume; on request also the clipped and resampled ones."""
+    union = _union(cloud.centres, scale.radius)
+    row = {
+        "configurations": len(cloud.centres),
+        **entries("effective_volume", Estimate(union.volume, union.error)),
+        "integration_uncertainty": union.integration_error,
+        **entries("noise_volume", _noise_volume(cloud, scale.radius)),
+    }
+    if clipped:
+        inside = _union(cloud.centres, scale.radius, box=scale.box)
+        row |= entries("clipped_volume", Estimate(inside.volume, inside.error))
+    if resamples:
+        row |= entries("resampled_volume", _resampled(cloud, scale.radius, None, resamples))
+    if resamples and clipped:
+        estimate = _resampled(cloud, scale.radius, scale.box, resamples)
+        row |= entries("resampled_clipped_volume", estimate)
+    return row
+
+
+def cloud_warnings(cloud: Cloud, row: Row, name: str) -> list[str]:
+    """Return warnings on a cloud, given its row from `measure_cloud` and words that name it."""
+    warnings = []
+    if cloud.left_out:
+        warnings.append(
+            f"{cloud.left_out} control sets of {name} have no fundamental clear of the noise, "
+            "and are left out of V_eff."
+        )
+    volume, noise = row["effective_volume"], row["noise_volume"]
+    if volume == 0:
+        warnings.append(f"Most control sets of {name} give the same harmonics, so V_eff is zero.")
+    elif noise > volume / 2:
+        warnings.append(
+            f"Noise alone would give {noise / volume:.0%} of the V_eff of {name}, so V_eff says "
+            "little about the controls. Average longer, or widen `control_range`."
+        )
+    return warnings
+
+
+def compare_sweeps(
+    sweeps: Sequence[tuple[str, Cloud]],
+    *,
+    gamma: float = 1.0,
+    clipped: bool = False,
+    resamples: int = 0,
+) -> Analysis:
+    """Compare named clouds on one shared radius, relative to the first.
+
+    Parameters
+    ----------
+    gamma
+        The radius, in median pair distances. The ranking is also taken at 1/4, 1/2 and 2 times it.
+    clipped
+        Also give the volume inside the bounding box of all clouds.
+    resamples
+        Also give the mean and scatter of this many resampled clouds.
+    """
+    _check_comparison(sweeps, gamma, resamples)
+    names, clouds = [name for name, _ in sweeps], [cloud for _, cloud in sweeps]
+    scale = Scale.of(clouds, gamma)
+    rows = [
+        {"name": name, **measure_cloud(cloud, scale, clipped, resamples)} for name, cloud in sweeps
+    ]
+    # Shape (gammas, sweeps).
+    ratios, errors = np.stack(
+        [_relative(clouds, scale.radius * factor) for factor in _GAMMA_FACTORS], axis=1
+    )
+    orders = np.argsort(-ratios, axis=1, kind="stable")
+    chosen = _GAMMA_FACTORS.index(1.0)
+    for index, row in enumerate(rows):
+        row |= entries("relative_volume", Estimate(ratios[chosen, index], errors[chosen, index]))
+        row["rank"] = orders[chosen].tolist().index(index) + 1
+        row |= entries("gamma_ratio", Estimate(ratios[:, index], errors[:, index]))
+    holds = bool(np.all(orders == orders[chosen])) if scale.radius else None
+    summary = {
+        "radius": scale.radius,
+        "gamma": gamma,
+        "ranking_holds": holds,
+        "gammas": [gamma * factor for factor in _GAMMA_FACTORS],
+        "rankings": [" > ".join(names[index] for index in order) for order in orders],
+    }
+    return Analysis(rows, summary, _comparison_warnings(clouds, rows, holds))
+
+
+def _check_comparison(sweeps: Sequence[tuple[str, Cloud]], gamma: float, resamples: int) -> None:
+    if not sweeps:
+        raise InputError("There are no control sweeps to compare.")
+    if not GAMMA_RANGE[0] <= gamma <= GAMMA_RANGE[1]:
+        raise InputError(f"gamma is {GAMMA_RANGE[0]:g} to {GAMMA_RANGE[1]:g}, not {gamma:g}.")
+    if not 0 <= resamples <= MAX_RESAMPLES:
+        raise InputError(f"resamples is 0 to {MAX_RESAMPLES}, not {resamples}.")
+    for name, cloud in sweeps:
+        if len(cloud.centres) < 2:
+            raise InputError(
+                f"{name} holds fewer than two control sets with a fundamental, so it has no "
+                "volume to compare. Finish that run, or leave it out."
+            )
+
+
+def _comparison_warnings(
+    clouds: Sequence[Cloud], rows: Sequence[Row], holds: bool | None
+) -> list[str]:
+    warnings = [
+        warning
+        for cloud, row in zip(clouds, rows, strict=True)
+        for warning in cloud_warnings(cloud, row, row["name"])
+    ]
+    sizes = [row["configurations"] for row in rows]
+    if max(sizes) > 1.1 * min(sizes):
+        warnings.append(
+            f"The sweeps hold {min(sizes)} to {max(sizes)} control sets. V_eff grows with their "
+            "number, so compare sweeps of equal size."
+        )
+    if holds is False:
+        warnings.append("The ranking changes with gamma, so it depends on the radius chosen.")
+    for upper, lower in pairwise(sorted(rows, key=lambda row: row["rank"])):
+        margin = 2 * math.hypot(upper["effective_volume_error"], lower["effective_volume_error"])
+        if upper["effective_volume"] - lower["effective_volume"] < margin:
+            warnings.append(f"{upper['name']} and {lower['name']} agree within their errors.")
+    return warnings
+
+
+def _union(
+    centres: Floats, radius: float, box: Box | None = None, rough_seed: int | None = None
+) -> Union:
+    if math.isnan(radius) or not len(centres):
+        return Union(math.nan, math.nan, math.nan)
+    if rough_seed is None:
+        return union_volume(centres, radius, box=box)
+    return union_volume(centres, radius, box=box, precision=_ROUGH, seed=rough_seed)
+
+
+def _relative(clouds: Sequence[Cloud], radius: float) -> Floats:
+    """Return the volumes over that of the first cloud, and their errors; shape (2, clouds)."""
+    if not radius:
+        return np.full((2, len(clouds)), math.nan)
+    unions = [_union(cloud.centres, radius) for cloud in clouds]
+    ratios = np.array([union.volume for union in unions]) / unions[0].volume
+    shares = np.array([union.error / union.volume for union in unions])
+    errors = ratios * np.hypot(shares, shares[0])
+    errors[0] = 0.0
+    return np.array([ratios, errors])
+
+
+def _noise_volume(cloud: Cloud, radius: float) -> Estimate:
+    """Return the volume of as many points, were they all one response with this cloud's noise."""
+    if cloud.noise is None:
+        return UNKNOWN
+    random, rows = np.random.default_rng(1), np.arange(len(cloud.centres))
+    volumes = [
+        _union(cloud.draw_noise(random, rows), radius, rough_seed=draw).volume
+        for draw in range(_NOISE_DRAWS)
+    ]
+    return Estimate(np.mean(volumes), np.std(volumes, ddof=1) / math.sqrt(_NOISE_DRAWS))
+
+
+def _resampled(cloud: Cloud, radius: float, box: Box | None, resamples: int) -> Estimate:
+    """Return the mean and scatter over control sets drawn with replacement, with fresh noise."""
+    random, count = np.random.default_rng(2), len(cloud.centres)
+    volumes = []
+    for draw in range(resamples):
+        rows = random.integers(max(count, 1), size=count)
+        centres = cloud.centres[rows] + cloud.draw_noise(random, rows)
+        volumes.append(_union(centres, radius, box, rough_seed=draw).volume)
+    return Estimate(np.mean(volumes), np.std(volumes, ddof=1) if resamples > 1 else math.nan)

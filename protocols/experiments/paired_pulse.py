@@ -1,0 +1,239 @@
+"""The `paired_pulse` protocol: how long the network remembers a pulse."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from protocols.analysis.memory import fit_forgetting
+from protocols.analysis.noise import estimate_of, upper_bound
+from protocols.analysis.pulses import Pulses
+from protocols.analysis.rows import (
+    UNKNOWN,
+    Row,
+    at_temperature,
+    averaging_warnings,
+    entries,
+    first_and_all,
+    grouped,
+    temperature_of,
+)
+from protocols.device import Capabilities
+from protocols.errors import InputError
+from protocols.experiment import DEFAULT_PRECISION, Analysis, Experiment, Plan
+from protocols.experiments.patience import patient
+from protocols.experiments.sizes import check_size
+from protocols.measurement import Point, Request
+from protocols.settings import OneOrMany, Seconds, Voltage, quantity
+from protocols.signals import Piecewise
+from protocols.stimulus import Observable, Stimulus
+from protocols.trace import Estimate
+from protocols.units import Thresholds, format_quantity
+
+_UNITS = {
+    "wait": "s",
+    "temperature": "K",
+    "first_charge": "C",
+    "second_charge": "C",
+    "mean_current": "A",
+    "memory_time": "s",
+    "trapped_charge": "e",
+}
+_USUAL_WIDTH = 102.4e-9
+_SAMPLES_PER_PULSE = 4
+# Far shorter than any hop, so a sample of this length is a snapshot.
+_INSTANT = 1e-15
+
+Duration = Annotated[Seconds, Field(ge=1e-12, le=1e4)]
+
+
+class PairedPulse(Experiment):
+    """Play two equal pulses a wait apart, and compare the responses.
+
+    `precision` is the absolute error of the PPR, or of the output PPR without potentials.
+    """
+
+    protocol: Literal["paired_pulse"] = "paired_pulse"
+    amplitude: Voltage = Thresholds(2.0)
+    width: Duration = _USUAL_WIDTH
+    wait: OneOrMany[Duration] | None = None
+    """By default 17 doubling waits from width / 1024, which is 0.1 ns at the default width."""
+    rest: Duration | None = None
+    """The time at 0 V before the first pulse."""
+    blanking: Annotated[float, Field(ge=0), quantity("s")] = 0.0
+    """The time after each rising edge that is left out of the output charge."""
+
+    @model_validator(mode="after")
+    def _makes_two_pulses(self) -> Self:
+        check_size(self, len(self.waits()))
+        if self.amplitude in (0.0, Thresholds(0.0)):
+            raise ValueError("amplitude: a pulse needs a height other than zero")
+        if self.blanking > 0.9 * self.width:
+            raise ValueError("blanking: should leave at least a tenth of the width; shorten it")
+        span = (self.rest or 0.0) + 3 * self.width + max(self.waits())
+        if min(self.width, *self.waits()) < 1e-12 * span:
+            raise ValueError("width, wait and rest differ by more than 1e12; check their units")
+        return self
+
+    def waits(self) -> tuple[float, ...]:
+        """Return the times between the pulses, in s."""
+        return self.wait or tuple(float(f"{self.width * 2**k:.12g}") for k in range(-10, 7))
+
+    def plan(self, capabilities: Capabilities) -> Plan:
+        conditions = enumerate(product(self.temperatures(), self.waits()))
+        longest = max(self.waits())
+        yield [
+            self._request(capabilities, wait, temperature, draw, wants_charges=wait == longest)
+            for draw, (temperature, wait) in conditions
+        ]
+
+    def pulses(self, stimulus: Stimulus) -> Pulses:
+        """Return the timing of the two pulses in a stimulus."""
+        drive = stimulus.drive
+        steps = []
+        if isinstance(drive, Piecewise):
+            steps = drive.times[1:][np.diff(drive.levels) != 0].tolist()
+        if len(steps) != 4:
+            raise InputError("A paired-pulse point needs a drive of exactly two square pulses.")
+        return Pulses((steps[0], steps[1]), (steps[2], steps[3]), self.blanking)
+
+    def analyse(self, points: Sequence[Point]) -> Analysis:
+        rows = [self._row(point) for point in points]
+        warnings = averaging_warnings(points) + self._edge_warnings(points)
+        groups = grouped(zip(points, rows, strict=True), lambda pair: pair[0].stimulus.temperature)
+        summaries = []
+        for pairs in groups.values() or [[]]:
+            own_rows = [row for _, row in pairs]
+            summaries.append(self._summary([point for point, _ in pairs], own_rows))
+            warnings += _curve_warnings(summaries[-1], own_rows)
+        return Analysis(rows, first_and_all(summaries), list(dict.fromkeys(warnings)), _UNITS)
+
+    def _request(
+        self,
+        capabilities: Capabilities,
+        wait: float,
+        temperature: float | None,
+        draw: int,
+        wants_charges: bool,
+    ) -> Request:
+        # A device that carries its charges must also forget the shot before.
+        usual_rest = self.width if capabilities.independent else max(4 * self.width, wait)
+        times = np.cumsum([0.0, self.rest or usual_rest, self.width, wait, self.width, self.width])
+        pulses = Pulses((times[1], times[2]), (times[3], times[4]), self.blanking)
+        sees_inside = Observable.POTENTIALS in capabilities.observables
+        wanted = {Observable.POTENTIALS} | ({Observable.CHARGES} if wants_charges else set())
+        height = capabilities.volts(self.amplitude)
+        stimulus = Stimulus.on_input(
+            Piecewise(times[:5], (0.0, height, 0.0, height, 0.0)),
+            _sample_edges(pulses, times[-1], sees_inside),
+            self.control_levels(capabilities),
+            temperature=temperature,
+            periodic=False,
+            repeats=self.repeats or capabilities.first_repeats,
+            observables=capabilities.observables & wanted if sees_inside else frozenset(),
+            draw=(draw,),
+        )
+        statistic = pulses.ppr if sees_inside else pulses.output_ppr
+        goal = self.goal(statistic, floor=self.precision or DEFAULT_PRECISION)
+        return Request(stimulus, {"wait": wait}, patient(goal, _is_undefined))
+
+    def _row(self, point: Point) -> Row:
+        pulses, trace = self.pulses(point.stimulus), point.trace
+        ppr, output_ppr = (
+            UNKNOWN if _is_undefined(ratio) else ratio
+            for ratio in (pulses.ppr(trace), pulses.output_ppr(trace))
+        )
+        first, second = pulses.output_charges(trace)
+        counted_time = 2 * (pulses.first[1] - pulses.first[0] - self.blanking)
+        return {
+            "wait": point.labels.get("wait", float(pulses.second[0] - pulses.first[1])),
+            "temperature": temperature_of(point),
+            **entries("ppr", ppr),
+            **entries("output_ppr", output_ppr),
+            **entries("first_charge", estimate_of(first)),
+            **entries("second_charge", estimate_of(second)),
+            **entries("mean_current", estimate_of((first + second) / counted_time)),
+        }
+
+    def _summary(self, points: Sequence[Point], rows: Sequence[Row]) -> Row:
+        sees_inside = all(Observable.POTENTIALS in point.trace.batches for point in points)
+        fitted = "ppr" if sees_inside else "output_ppr"
+        waits, values, errors = (
+            np.array([row[key] for row in rows], dtype=float)
+            for key in ("wait", fitted, f"{fitted}_error")
+        )
+        curve = fit_forgetting(waits, Estimate(values, errors))
+        trapped = UNKNOWN
+        for point in points:
+            if Observable.CHARGES in point.trace.batches:
+                charges = self.pulses(point.stimulus).trapped_charges(point.trace)
+                trapped = estimate_of(charges.sum(axis=1))
+        return {
+            "temperature": rows[0]["temperature"] if rows else None,
+            **entries("memory_time", curve.memory_time),
+            **entries("plateau", curve.plateau),
+            "verdict": curve.verdict(waits[np.isfinite(values)].max(initial=0.0), self.width),
+            "fitted": fitted,
+            **entries("decay_size", curve.size),
+            **entries("stretch", curve.stretch),
+            "reduced_chi_square": curve.reduced_chi_square,
+            **entries("trapped_charge", trapped),
+        }
+
+    def _edge_warnings(self, points: Sequence[Point]) -> list[str]:
+        """Warn where the output still moves after a pulse, as leads and amplifiers make it."""
+        for point in points if not self.blanking else ():
+            pulses, trace = self.pulses(point.stimulus), point.trace
+            late, during = (
+                estimate_of(pulses.late_charge(trace)),
+                pulses.output_charges(trace)[1, 0],
+            )
+            is_large = upper_bound(late) is None and abs(late.value) > abs(during) / 4
+            if is_large and Observable.POTENTIALS not in trace.batches:
+                return [
+                    f"{format_quantity(late.value, 'C')} reaches the output after the second "
+                    f"pulse, against {format_quantity(during, 'C')} during it. Stray capacitance, "
+                    "an offset or a slow amplifier then distorts the output PPR. Use wider pulses, "
+                    "and set `blanking` to a few rise times of the amplifier."
+                ]
+        return []
+
+
+def _is_undefined(ratio: Estimate) -> bool:
+    return math.isnan(ratio.value)
+
+
+def _sample_edges(pulses: Pulses, end: float, with_snapshots: bool) -> list[float]:
+    instant = max(_INSTANT, 8 * math.ulp(end))
+    edges = {0.0, end}
+    for rise, fall in (pulses.first, pulses.second):
+        edges.update((rise, *np.linspace(rise + pulses.blanking, fall, _SAMPLES_PER_PULSE + 1)))
+        if with_snapshots:
+            edges.update((rise + instant, fall - instant))
+    return sorted(edges)
+
+
+def _curve_warnings(summary: Row, rows: Sequence[Row]) -> list[str]:
+    where, fitted = at_temperature(summary["temperature"]), summary["fitted"]
+    undefined = sum(math.isnan(row[fitted]) for row in rows)
+    warnings = []
+    if undefined:
+        warnings.append(
+            f"The ratio is undefined at {undefined} of {len(rows)} waits{where}, where neither "
+            "pulse gave a response clear of the noise. Raise the amplitude or average longer."
+        )
+    if fitted == "output_ppr":
+        warnings.append(
+            "This device shows no potentials, so the fit and the verdict describe the output PPR. "
+            "It can be near zero while charge is trapped inside: never compare it with the PPR."
+        )
+    if summary["memory_time_error"] > summary["memory_time"]:
+        warnings.append(
+            f"These waits do not fix the memory time{where}. Add shorter and longer ones."
+        )
+    if summary["stretch"] == 1 and math.isnan(summary["stretch_error"]):
+        warnings.append("With fewer than five waits, the fit is a plain exponential.")
+    return warnings
