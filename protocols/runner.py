@@ -99,7 +99,7 @@ def _starting_record(wanted: Record, resume: bool) -> Record:
 
 
 def _refuse_changes(stored: Record, wanted: Record) -> None:
-    changes = []
+    changes: list[str] = []
     for part, kind in (("experiment", "protocol"), ("device", "kind")):
         before, now = getattr(stored, part), getattr(wanted, part)
         of_kind = list(differences(before.get(kind), now.get(kind), f"{part}.{kind}"))
@@ -166,7 +166,7 @@ def _replay(plan: Plan, record: Record) -> tuple[Sequence[Request] | None, list[
                 _refuse_other_stimulus(record, point, request)
         if len(points) < len(group):
             return group, points
-        group, position = _next_group(plan, points), position + len(group)
+        group, position = _next_group(plan, points), position + len(points)
     return None, []
 
 

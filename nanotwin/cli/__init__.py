@@ -9,8 +9,6 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from cyclopts import App, CycloptsError, Parameter
-
 import nanotwin
 from nanotwin.cli.output import print_note
 from protocols.errors import InputError, NanotwinError
@@ -34,7 +32,9 @@ _COMMANDS = {
 _PACKAGES = ("nanotwin", "calibration", "twin", "instruments", "protocols")
 
 
-def _build_app() -> App:
+def _dispatch(arguments: Sequence[str] | None) -> object:
+    from cyclopts import App, CycloptsError, Parameter
+
     app = App(
         name="nanotwin",
         help="Controller and digital twin for nanoparticle networks.",
@@ -47,7 +47,10 @@ def _build_app() -> App:
     for position, (name, summary) in enumerate(_COMMANDS.items()):
         module = "import_" if name == "import" else name.replace("-", "_")
         app.command(f"nanotwin.cli.{module}:command", name=name, help=summary, sort_key=position)
-    return app
+    try:
+        return app(arguments, print_error=False, exit_on_error=False)
+    except CycloptsError as error:
+        raise InputError(f"{error}\nAdd --help to see what is accepted.") from None
 
 
 class _WarningPrinter(logging.Handler):
@@ -98,10 +101,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         with _warnings_printed(), _stops_like_ctrl_c():
-            code = _build_app()(arguments, print_error=False, exit_on_error=False)
+            code = _dispatch(arguments)
             sys.stdout.flush()
-    except CycloptsError as error:
-        return _fail(BAD_INPUT, f"Error: {error}\nAdd --help to see what is accepted.", error)
     except NanotwinError as error:
         return _fail(
             BAD_INPUT if isinstance(error, InputError) else FAILURE, f"Error: {error}", error

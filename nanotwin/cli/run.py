@@ -1,10 +1,13 @@
 """`nanotwin run`: measure an experiment."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nanotwin.cli import output
+from protocols.errors import InputError
 
 if TYPE_CHECKING:
     from nanotwin.result import Result
@@ -53,31 +56,36 @@ def command(
         Save no PNG file beside the record.
     """
     from nanotwin.api import fresh_record_path, run
-    from protocols.errors import InputError
 
     if out is None and not resume:
         out = fresh_record_path(experiment.stem + "-dry-run" * dry_run)
+    with resume_hint(out), output.progress_bar(experiment.name) as progress:
+        result = run(
+            experiment,
+            device,
+            out,
+            resume=resume,
+            dry_run=dry_run,
+            twin=twin,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    output.print_note(f"Saved {out}")
+    print_result(result, json=json)
+    if out is not None and not no_plot and not (resume and out.with_suffix(".png").exists()):
+        save_plot(result, out.with_suffix(".png"))
+
+
+@contextmanager
+def resume_hint(out: Path | None) -> Iterator[None]:
+    """If a run stops after its record was begun, add to the error how to go on."""
     try:
-        with output.progress_bar(experiment.name) as progress:
-            result = run(
-                experiment,
-                device,
-                out,
-                resume=resume,
-                dry_run=dry_run,
-                twin=twin,
-                workers=workers,
-                scheduler=scheduler,
-                progress=progress,
-            )
+        yield
     except BaseException as error:
         if out is not None and os.path.lexists(out) and not isinstance(error, InputError):
             error.add_note(f'Finished points are kept. To go on, add: --out "{out}" --resume')
         raise
-    output.print_note(f"Saved {out}")
-    print_result(result, json=json)
-    if out is not None and not no_plot and not (resume and out.with_suffix(".png").exists()):
-        _save_plot(result, out.with_suffix(".png"))
 
 
 def print_result(result: "Result", *, json: bool = False) -> None:
@@ -100,7 +108,8 @@ def print_analysis(analysis: "Analysis", title: str) -> None:
         output.print_table(*table)
 
 
-def _save_plot(result: "Result", wanted: Path) -> None:
+def save_plot(result: "Result", wanted: Path) -> None:
+    """Save all plots of a run as one PNG file, under a numbered name if this one is taken."""
     from nanotwin.plots.style import contact_sheet
     from nanotwin.report import fresh_path, write_new
 

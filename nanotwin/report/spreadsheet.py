@@ -22,7 +22,9 @@ def flat_rows(
 
 
 def _flatten(point: Row, units: Units) -> Iterator[dict[str, Any]]:
-    known = {**{error_key(key, point): units[key] for key in point if key in units}, **units}
+    known = {error_key(key, point) or key: units[key] for key in point if key in units} | dict(
+        units
+    )
     time_key = next((key for key in ("time", "times") if is_list(point.get(key))), None)
     samples = len(point[time_key]) if time_key else None
     fixed, sampled = {}, {}

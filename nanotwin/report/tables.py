@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 from protocols.experiment import Analysis
 from protocols.units import format_quantity
@@ -37,7 +37,7 @@ def error_key(key: str, row: Row) -> str | None:
     return next((name for name in candidates if name in row), None)
 
 
-def is_list(value: Any) -> bool:
+def is_list(value: Any) -> TypeGuard[Sequence[Any]]:
     """Return whether a value holds several entries."""
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
@@ -133,9 +133,14 @@ def _capped(headers: Sequence[str], rows: list[list[str]], title: str, total: in
 
 def _row_tables(row: Row, units: Units, title: str, max_rows: int) -> list[Table]:
     """Return the single values of a row, and a table for its lists of each length."""
-    facts, lists = [], dict[int, list[str]]()
+    facts, nested, lists = [], [], dict[int, list[str]]()
     for key in _shown_keys([row]):
-        if is_list(row[key]) and not key.endswith("controls"):
+        if is_list(row[key]) and isinstance(row[key][0], Mapping):
+            columns = _shown_keys(row[key])
+            cells = [[_cell(line, name, units) for name in columns] for line in row[key][:max_rows]]
+            heading = _label(key).capitalize()
+            nested.append(_capped([*map(_label, columns)], cells, heading, len(row[key])))
+        elif is_list(row[key]) and not key.endswith("controls"):
             lists.setdefault(len(row[key]), []).append(key)
         else:
             facts.append((_label(key), _cell(row, key, units)))
@@ -148,7 +153,7 @@ def _row_tables(row: Row, units: Units, title: str, max_rows: int) -> list[Table
             headers = ["harmonic", *headers]
             cells = [[str(order), *line] for order, line in enumerate(cells, start=1)]
         tables.append(_capped(headers, cells, "", length))
-    return tables
+    return tables + nested
 
 
 def _point_tables(points: Sequence[Row], units: Units, max_rows: int) -> list[Table]:

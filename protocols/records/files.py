@@ -12,7 +12,6 @@ from pathlib import Path
 from protocols.errors import InputError
 
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
-_REPLACE_PATIENCE = 5.0
 
 
 @contextmanager
@@ -89,9 +88,9 @@ def write_new(path: Path | str, content: str | bytes | memoryview) -> Path:
     return path
 
 
-def replace_own(path: Path, content: bytes | memoryview) -> None:
-    """Swap in a new version of a file whose lock the caller holds."""
-    deadline = time.monotonic() + _REPLACE_PATIENCE
+def replace_own(path: Path, content: bytes | memoryview, patience: float = 5.0) -> None:
+    """Swap in a new version of a file whose lock the caller holds, trying for `patience` s."""
+    path, deadline = Path(os.path.realpath(path)), time.monotonic() + patience
     with _staged(path.with_name(f".{path.name}.tmp"), content) as draft:
         while True:
             try:
@@ -99,6 +98,6 @@ def replace_own(path: Path, content: bytes | memoryview) -> None:
                 return
             except PermissionError:
                 # Windows refuses while a reader or a virus scanner has the file open.
-                if time.monotonic() > deadline:
+                if time.monotonic() >= deadline:
                     raise
                 time.sleep(0.05)

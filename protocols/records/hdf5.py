@@ -8,6 +8,7 @@ import io
 import json
 import math
 import re
+import zlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -55,7 +56,7 @@ def to_image(record: Record, *, journal_open: bool = False) -> memoryview:
         file.attrs["complete"] = record.complete
         file.attrs["journal_open"] = journal_open
         for name in _JSON_FIELDS:
-            file[name] = np.bytes_(to_json(getattr(record, name)))
+            _write_json(file, name, getattr(record, name))
         traces = file.create_group("traces")
         for number, indices in enumerate(_equal_shapes(record.points)):
             _write_stack(traces.create_group(str(number)), record.points, indices)
@@ -66,6 +67,20 @@ def to_image(record: Record, *, journal_open: bool = False) -> memoryview:
 def _label(node: h5py.HLObject, **texts: str) -> None:
     for name, text in texts.items():
         node.attrs[name] = text.replace("\0", "").encode("utf-8", "replace").decode("utf-8")
+
+
+def _write_json(file: h5py.File, name: str, value: Any) -> None:
+    text = to_json(value).encode("ascii")
+    file[name] = np.bytes_(text)
+    # HDF5's own checksums do not cover a scalar.
+    file[name].attrs["crc32"] = zlib.crc32(text)
+
+
+def _read_json(file: h5py.File, name: str) -> Any:
+    text = file[name][()]
+    if zlib.crc32(text) != file[name].attrs["crc32"]:
+        raise ValueError(f"the checksum of /{name} is wrong")
+    return json.loads(text)
 
 
 def _equal_shapes(points: Sequence[Point]) -> list[list[int]]:
@@ -142,7 +157,7 @@ def _check_format(file: h5py.File, path: Path) -> None:
 
 
 def _read(file: h5py.File, path: Path) -> Record:
-    fields: dict[str, Any] = {name: json.loads(file[name][()]) for name in _JSON_FIELDS}
+    fields: dict[str, Any] = {name: _read_json(file, name) for name in _JSON_FIELDS}
     fields["sessions"] = tuple(fields["sessions"])
     if not isinstance(fields["experiment"]["protocol"], str):
         raise ValueError("it names no protocol")

@@ -37,7 +37,7 @@ def read_record(path: Path | str) -> Record:
             return record
     return _warned(
         record,
-        f"The journal {journal_path(path).name} is missing, so points measured after the first "
+        f"The journal {journal_path(path).name} is missing, so any points after the first "
         f"{len(record.points)} are not shown. Copy an unfinished run together with its journal.",
     )
 

@@ -1,7 +1,7 @@
 """Write a record, in one go or point by point, so that no finished point is ever lost."""
 
 import logging
-import os
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -22,6 +22,10 @@ from protocols.records.reading import belongs_to
 from protocols.records.record import RawArray, Record, new_session, timestamp
 
 logger = logging.getLogger(__name__)
+
+# The HDF5 file of a running run is refreshed at most this often, in s, and with this share of time.
+_REFRESH_INTERVAL = 2.0
+_REFRESH_SHARE = 0.02
 
 
 def write_record(
@@ -89,6 +93,7 @@ class Recorder:
         # One assignment keeps the count and the state in step, wherever Ctrl-C strikes.
         self._progress = (len(self._points), record.state)
         self._journal: Journal | None = None
+        self._refresh_due = time.monotonic() + _REFRESH_INTERVAL
 
     @property
     def record(self) -> Record:
@@ -109,7 +114,7 @@ class Recorder:
         image = hdf5.to_image(self._record, journal_open=True)
         with writing_to(path):
             if resumed:
-                replace_own(Path(os.path.realpath(path)), image)
+                replace_own(path, image)
             self._clear_journal(journal_path(path))
             # The journal is there first, so that a reader never takes it for lost.
             journal = Journal(journal_path(path))
@@ -138,6 +143,8 @@ class Recorder:
         self._progress = (index + 1, stored_state)
         entry = {"point": describe_point(point), "changes": {"state": stored_state}}
         self._log(index, entry, point_arrays(point))
+        if time.monotonic() >= self._refresh_due:
+            self._refresh()
         return point
 
     def finish(self) -> None:
@@ -159,6 +166,16 @@ class Recorder:
                 values = {"identity": self._record.identity, "index": index, **entry}
                 self._journal.append(values, arrays)
 
+    def _refresh(self) -> None:
+        """Bring the HDF5 file up to date, for backups and for readers with plain h5py."""
+        began = time.monotonic()
+        if (path := self._record.path) is not None:
+            # The journal holds every point, so a failure here costs nothing.
+            with suppress(OSError):
+                replace_own(path, hdf5.to_image(self.record, journal_open=True), patience=0.0)
+        now = time.monotonic()
+        self._refresh_due = now + max(_REFRESH_INTERVAL, (now - began) / _REFRESH_SHARE)
+
     def _clear_journal(self, path: Path) -> None:
         """Remove an earlier journal if the record holds all of it; otherwise set it aside."""
         earlier = read_journal(path)
@@ -176,7 +193,7 @@ def fold(record: Record) -> None:
     if record.path is None:
         return
     with writing_to(record.path):
-        replace_own(Path(os.path.realpath(record.path)), hdf5.to_image(record))
+        replace_own(record.path, hdf5.to_image(record))
     # A reader on Windows may hold it open. Left behind, it adds nothing to the record.
     with suppress(OSError):
         journal_path(record.path).unlink()
