@@ -34,8 +34,8 @@ def check_temperature(rig: RigSettings, target: float | None) -> None:
         target, rig.temperature, rel_tol=_BATH_TOLERANCE
     ):
         raise refusal(
-            f"This rig has no [thermometer], so it cannot go to {target:g} K. Leave the temperature "
-            "out of the experiment, or state the same fixed temperature in the rig file."
+            f"This rig has no [thermometer], so it cannot go to {target:g} K. Leave the "
+            "temperature out of the experiment, or state it as the bath's in the rig file."
         )
 
 
@@ -76,10 +76,11 @@ class Cryostat:
                 self._target = target
                 return
             if now - started > table.max_wait:
+                shown = "nothing valid" if reading is None else f"{reading:g} K"
                 raise DeviceError(
                     f"The temperature did not settle at {target:g} K within {table.max_wait:g} s; "
-                    f"{self._link} reads {'nothing valid' if reading is None else f'{reading:g} K'}."
-                    " Check the sensor and the heater range, or raise max_wait or tolerance."
+                    f"{self._link} reads {shown}. Check the sensor and the heater range, "
+                    "or raise max_wait or tolerance."
                 )
             self._pause(min(max(table.stable_time / 20, _READING_LIFE), 1.0))
 

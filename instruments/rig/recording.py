@@ -188,7 +188,7 @@ class ScopeReadout:
         if driven.clipped or not _DRIVE_TOLERATED[0] < ratio < _DRIVE_TOLERATED[1]:
             size = "off the screen" if driven.clipped else f"{ratio:.2f} times as large as asked"
             raise DeviceError(
-                f"The drive recorded on channel {self._table.drive_channel} of the scope is {size}. "
+                f"The drive recorded on channel {self._table.drive_channel} is {size}. "
                 "Check the generator, and that this channel taps it before any divider, with no "
                 "50 Ohm termination. The point was not kept."
             )

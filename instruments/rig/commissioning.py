@@ -1,0 +1,182 @@
+"""Identify a rig's instruments, and measure its signal chain with a resistor for a chip."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from instruments.drivers import Output
+from instruments.rig.device import Rig
+from instruments.rig.rack import Rack
+from instruments.rig.settings import RigSettings
+from protocols.arrays import Floats
+from protocols.errors import DeviceError, InputError, LimitError
+from protocols.signals import Constant, Sinusoid
+from protocols.stimulus import Stimulus
+from protocols.trace import Estimate, Trace, jackknife_error
+from protocols.units import format_quantity
+
+_REPEATS = 16
+_HOLD = 0.1
+# Room for a gain several times the stated one, and for pick-up through stray capacitance.
+_SHARE_OF_RANGE = 0.1
+_SHARE_OF_LIMIT = 0.5
+_SIGNIFICANT = 6.0
+_BANDWIDTH_MULTIPLES = (0.1, 0.3, 1.0, 3.0)
+_SINE_SAMPLES = 16
+_SINE_CYCLES = 4
+_SINE_REPEATS = 4
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is on the links. Outputs are in V at the chip; faults are by instrument."""
+
+    identities: dict[str, str | None]
+    outputs: dict[str, Output]
+    faults: dict[str, str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class ChainMeasurement:
+    """The amplifier as measured, whatever corrections the rig file holds.
+
+    Attributes
+    ----------
+    gain
+        Magnitude, in V/A.
+    offset
+        The current in A that it shows when none flows, under the measured gain and sign.
+    noise
+        At the input and at low frequency, in A/sqrt(Hz).
+    bandwidth, stray_capacitance
+        From a one-pole fit, in Hz and F; NaN without a generator and a scope.
+    """
+
+    gain: Estimate
+    sign: int
+    offset: Estimate
+    noise: Estimate
+    bandwidth: Estimate
+    stray_capacitance: Estimate
+    warnings: list[str]
+
+
+def survey(settings: RigSettings) -> Survey:
+    """Identify every instrument and read every electrode, changing no output."""
+    rack = Rack(settings, time.sleep)
+    with rack.locked():
+        rack.connect()
+        outputs = {name: electrode.at_chip() for name, electrode in sorted(rack.electrodes.items())}
+    identities = {name: link.identity for name, link in rack.links.items()}
+    warnings = [f"{sentence} The next run ramps it down." for sentence in rack.live]
+    return Survey(identities, outputs, rack.faults, warnings)
+
+
+def probe_voltage(settings: RigSettings, resistance: float) -> float:
+    """Return the voltage to put across a resistance in ohm, in V; raise if none can be."""
+    if not resistance > 0:
+        raise InputError('The resistor needs a value above zero, such as "1 GOhm".')
+    if "U0" not in settings.wiring or not settings.limits.voltage_of("U0"):
+        raise LimitError("The resistor is driven from U0: wire it, and allow it a voltage.")
+    reach = settings.source_of("U0").driver_class.max_voltage / settings.wiring["U0"].divider
+    allowed = _SHARE_OF_LIMIT * min(settings.limits.voltage_of("U0"), reach)
+    wanted = _SHARE_OF_RANGE * settings.signal_chain().largest_current * resistance
+    # Two digits are within the resolution of any source.
+    return float(f"{min(allowed, wanted):.2g}")
+
+
+def measure_chain(settings: RigSettings, resistance: float) -> ChainMeasurement:
+    """Measure the amplifier with a resistance in ohm between U0 and U7."""
+    voltage = probe_voltage(settings, resistance)
+    nominal = settings.amplifier.replace(sign=1, calibration=1.0, offset=0.0)
+    rig = Rig(settings.replace(amplifier=nominal))
+    levels = [
+        Stimulus.on_input(Constant(level), (0.0, _HOLD), repeats=_REPEATS)
+        for level in (0.0, voltage, -voltage)
+    ]
+    rig.check(levels[1])
+    sines, warnings = _sines(rig, voltage)
+    with rig:
+        zero, above, below = map(rig.acquire, levels)
+        factor = _gain_factor(above, below, voltage / resistance)
+        responses = [rig.acquire(sine) for sine in sines]
+    bandwidth, time_constant = _fit_pole(responses)
+    if sines and not bandwidth.value > 3 * bandwidth.error:
+        warnings.append("The response does not fall within the frequencies tried: no bandwidth.")
+        bandwidth = Estimate(math.nan, math.nan)
+    offset, offset_error = float(zero.current[0]), float(zero.current_error[0])
+    noise = offset_error * math.sqrt(2 * zero.weights.sum() * _HOLD) / abs(factor.value)
+    return ChainMeasurement(
+        gain=Estimate(*(abs(part) * nominal.nominal_gain for part in factor)),
+        sign=1 if factor.value > 0 else -1,
+        offset=Estimate(offset / factor.value, offset_error / abs(factor.value)),
+        noise=Estimate(noise, noise / math.sqrt(2 * (_REPEATS - 1))),
+        bandwidth=bandwidth,
+        stray_capacitance=Estimate(*(part / resistance for part in time_constant)),
+        warnings=warnings,
+    )
+
+
+def _gain_factor(above: Trace, below: Trace, current: float) -> Estimate:
+    """Return the signed ratio of the current read to the current that flows."""
+    value = float(above.current[0] - below.current[0]) / (2 * current)
+    error = math.hypot(above.current_error[0], below.current_error[0]) / (2 * current)
+    if not abs(value) > _SIGNIFICANT * error:
+        raise DeviceError(
+            f"The amplifier does not show the {format_quantity(current, 'A')} that the resistor "
+            "should pass. Check that it joins U0 to U7, or use a smaller one."
+        )
+    return Estimate(value, error)
+
+
+def _sines(rig: Rig, amplitude: float) -> tuple[list[Stimulus], list[str]]:
+    """Return sines around the stated bandwidth, or none and the reason."""
+    stated = rig.description.amplifier.rating().bandwidth
+    sines = [
+        Stimulus.on_input(
+            # Stray pick-up grows with frequency, and must not overload the amplifier.
+            Sinusoid(amplitude / max(multiple, 1), multiple * stated),
+            np.linspace(0, 1 / (multiple * stated), _SINE_SAMPLES + 1),
+            cycles=_SINE_CYCLES,
+            repeats=_SINE_REPEATS,
+        )
+        for multiple in _BANDWIDTH_MULTIPLES
+    ]
+    try:
+        for sine in sines:
+            rig.check(sine)
+    except LimitError as error:
+        reason = str(error).removesuffix(" Nothing was sent.")
+        return [], [f"The bandwidth was not measured. {reason}"]
+    return sines, []
+
+
+def _fit_pole(traces: list[Trace]) -> tuple[Estimate, Estimate]:
+    """Return the bandwidth in Hz, and the resistor's time constant with its stray capacitance."""
+    if not traces:
+        return Estimate(math.nan, math.nan), Estimate(math.nan, math.nan)
+    frequencies = np.array([1 / trace.edges[-1] for trace in traces])
+    best = _pole(frequencies, np.array([_admittance(trace, trace.current) for trace in traces]))
+    replicas = np.array([_admittance(trace, trace.replicas()) for trace in traces])
+    errors = jackknife_error(np.array([_pole(frequencies, column) for column in replicas.T]))
+    bandwidth, time_constant = map(Estimate, best.tolist(), errors.tolist())
+    return bandwidth, time_constant
+
+
+def _admittance(trace: Trace, current: Floats) -> np.ndarray:
+    turn = np.exp(-2j * np.pi * trace.time / trace.edges[-1])
+    return (current @ turn) / (trace.drive @ turn)
+
+
+def _pole(frequencies: Floats, admittances: np.ndarray) -> Floats:
+    """Solve Y (1 + i f / bandwidth) = g (1 + 2 pi i f tau), which is linear in three unknowns."""
+    scale = frequencies.mean()
+    turned, scaled = 1j * frequencies / scale, admittances / np.abs(admittances).max()
+    basis = np.stack([-turned * scaled, np.ones_like(turned), turned], axis=1)
+    (lag, conductance, lead), *_ = np.linalg.lstsq(
+        np.concatenate([basis.real, basis.imag]), np.concatenate([scaled.real, scaled.imag])
+    )
+    return np.array([scale / lag, lead / conductance / (2 * np.pi * scale)])
