@@ -1,0 +1,65 @@
+"""Fitted values with their errors, in SI units."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from calibration.parameters import UNITS, Space
+from calibration.solution import Solution
+from protocols.arrays import Floats
+
+# With an error above this in its logarithm, a value says more about the start than the data.
+_UNKNOWN = 1.0
+_LOOSE = 0.5
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One parameter. The standard error is 0 if it was fixed, and infinite if nothing is known."""
+
+    value: float
+    error: float
+    unit: str
+    free: bool
+    constrained: bool = True
+    at_bound: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """All parameters by name; `correlation` is between the free ones, in the same order."""
+
+    parameters: dict[str, Fitted]
+    correlation: Floats
+
+    @classmethod
+    def of(cls, space: Space, solution: Solution, widening: float) -> Self:
+        """Return the estimates of a solution, with all errors multiplied by `widening`."""
+        spreads = np.sqrt(np.diag(solution.covariance))
+        found = {name: Fitted(value, 0.0, UNITS[name], False) for name, value in space.held.items()}
+        rows = zip(space.free, solution.position, spreads, *space.limits, strict=True)
+        for each, at, spread, lowest, highest in rows:
+            value, error = each.value(at), float(each.slope(at) * spread * widening)
+            loose = spread > _LOOSE if each.step else each.slope(at) * spread > _LOOSE * value
+            found[each.name] = Fitted(
+                float(value),
+                math.inf if spread > _UNKNOWN else error,
+                UNITS[each.name],
+                free=True,
+                constrained=not loose,
+                at_bound=bool(min(at - lowest, highest - at) < 0.05 * min(spread, _LOOSE)),
+            )
+        correlation = solution.covariance / np.outer(spreads, spreads)
+        return cls({name: found[name] for name in UNITS if name in found}, correlation)
+
+    @property
+    def free_names(self) -> list[str]:
+        """The parameters that were fitted."""
+        return [name for name, fitted in self.parameters.items() if fitted.free]
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The value of each parameter."""
+        return {name: fitted.value for name, fitted in self.parameters.items()}

@@ -1,0 +1,118 @@
+"""Fit a surrogate to the data, and find the errors of that fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from calibration.parameters import GAIN, Space
+from calibration.setup_effects import Setup
+from calibration.surrogate import Surrogate
+from protocols.arrays import Floats
+
+TRUST_RADIUS = 2.0
+_STEP = 1e-6
+# Along a direction where more of the slope than this is Monte Carlo noise, nothing is known.
+_MOSTLY_NOISE = 0.65
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The best position within a surrogate's trust region.
+
+    Attributes
+    ----------
+    covariance
+        Of the coordinates, from the errors of the data and of the simulation.
+    slope_noise
+        What noise in the slopes adds to chi-square over one width of the cloud.
+    roughness
+        The surrogate's, in A^2 as read.
+    """
+
+    position: Floats
+    covariance: Floats
+    slope_noise: float
+    roughness: Floats
+
+
+def solve(surrogate: Surrogate, setup: Setup, space: Space) -> Solution:
+    """Return the weighted least-squares fit of a surrogate."""
+    data, cloud = setup.data, surrogate.cloud
+    gain = space.values(cloud.centre).get(GAIN, 1.0)
+    of_trial = surrogate.noise + surrogate.roughness
+    of_model = surrogate.leverage(cloud.centre) * of_trial + surrogate.roughness
+    weight = (data.variance + gain**2 * of_model) ** -0.5
+    start, prior_widths = space.start, space.prior_widths
+    # Stiff enough to hold against a chi-square of any size.
+    wall = 30 * np.linalg.norm(_misfit(cloud.centre, surrogate, setup, space) * weight) + 30
+
+    def residuals(position: Floats) -> Floats:
+        beyond = max(float(np.linalg.norm(cloud.local(position))) - TRUST_RADIUS, 0.0)
+        misfit = _misfit(position, surrogate, setup, space) * weight
+        return np.concatenate([misfit, (position - start) / prior_widths, [wall * beyond**2]])
+
+    position = optimize.least_squares(
+        residuals, cloud.centre, bounds=space.limits, x_scale="jac", max_nfev=200
+    ).x
+    slopes = _slopes(lambda at: _misfit(at, surrogate, setup, space) * weight, position)
+    influence = _slopes(surrogate.influence, position)
+    noise = influence.T @ influence * np.sum(of_trial * (gain * weight) ** 2)
+    scatter = _gradient_covariance(slopes * weight[:, np.newaxis], surrogate, setup, position, gain)
+    information = _information(slopes.T @ slopes, noise, scatter, prior_widths)
+    in_cloud = cloud.shape.T @ noise[np.ix_(cloud.axes, cloud.axes)] @ cloud.shape
+    return Solution(
+        position,
+        _inverse(information + np.diag(prior_widths**-2.0)),
+        float(np.trace(in_cloud)) / max(len(cloud.axes), 1),
+        gain**2 * surrogate.roughness,
+    )
+
+
+def _misfit(position: Floats, surrogate: Surrogate, setup: Setup, space: Space) -> Floats:
+    return setup.readings(surrogate.chip(position), space.values(position)) - setup.data.value
+
+
+def _slopes(function: Callable[[Floats], Floats], position: Floats) -> Floats:
+    """Return the Jacobian of a smooth, noiseless function."""
+    here = function(position)
+    steps = _STEP * np.eye(len(position))
+    return np.column_stack([(function(position + step) - here) / _STEP for step in steps])
+
+
+def _gradient_covariance(
+    pull: Floats, surrogate: Surrogate, setup: Setup, position: Floats, gain: float
+) -> Floats:
+    """Return the covariance of `pull`.T @ misfit, with the correlations between readings.
+
+    The weights of the fit ignore those correlations, which is harmless as long as its errors
+    do not (a sandwich estimate).
+    """
+    data = setup.data
+    scaled = pull * np.sqrt(data.variance)[:, np.newaxis]
+    measured = sum(
+        scaled[span].T @ each.correlation @ scaled[span]
+        for span, each in zip(data.spans, data.observations, strict=True)
+    )
+    leverage = surrogate.leverage(position)
+    simulated = gain**2 * leverage * (pull.T * surrogate.noise) @ pull
+    share = surrogate.roughness / np.where(surrogate.scatter > 0, surrogate.scatter, 1.0)
+    rough = gain * (surrogate.residuals * np.sqrt(share)) @ pull
+    return measured + simulated + (1 + leverage) * rough.T @ rough
+
+
+def _information(curvature: Floats, noise: Floats, scatter: Floats, prior_widths: Floats) -> Floats:
+    """Return the inverse covariance, without the curvature that noisy slopes only pretend."""
+    ridge = np.diag(1e-6 * prior_widths**-2.0 + 1e-12 * np.diag(curvature))
+    noise_share, directions = linalg.eigh(noise, curvature + ridge)
+    real = np.where(noise_share < _MOSTLY_NOISE, 1 - noise_share, 0.0)
+    back = curvature @ directions
+    true_curvature = (back * real) @ back.T
+    return true_curvature @ _inverse(scatter + ridge) @ true_curvature
+
+
+def _inverse(matrix: Floats) -> Floats:
+    """Invert a positive definite matrix whose diagonal spans many orders of magnitude."""
+    scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
+    return np.linalg.inv(matrix * scale + 1e-13 * np.eye(len(matrix))) * scale

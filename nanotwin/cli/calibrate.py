@@ -1,0 +1,118 @@
+"""`nanotwin calibrate`: fit the twin to measured data."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from nanotwin.cli import output
+from nanotwin.cli.compare import assignments
+from protocols.errors import InputError
+
+
+def command(
+    *data: Path,
+    device: Path | None = None,
+    out: Path | None = None,
+    report: Path | None = None,
+    no_report: bool = False,
+    fix: list[str] | None = None,
+    free: list[str] | None = None,
+    bound: list[str] | None = None,
+    lattice: Annotated[list[int] | None, Parameter(consume_multiple=True)] = None,
+    effective: bool = False,
+    noise: str = "0 A",
+    tolerance: float = 0.0,
+    budget: str = "120 s",
+    workers: int | None = None,
+    scheduler: str | None = None,
+    json: bool = False,
+) -> None:
+    """Fit the twin to measured data.
+
+    Parameters
+    ----------
+    data
+        Run records or tables, of any mix of protocols.
+    device
+        The twin file to start from; by default the 9 x 9 twin.
+    out
+        The fitted twin file to create; by default a fresh name under runs/.
+    report
+        The HTML page with the plots; by default beside the fitted file.
+    no_report
+        Write no page unless --report names one.
+    fix
+        NAME or NAME=VALUE to hold, such as resistance=60MOhm. Free by default are
+        junction_capacitance, substrate_capacitance and resistance. May be repeated.
+    free
+        NAME or NAME=START to fit as well: offset, stray_capacitance, gain or
+        electron_temperature. May be repeated.
+    bound
+        NAME=LOW:HIGH, such as junction_capacitance=1aF:3aF. May be repeated.
+    lattice
+        Lattice sizes to fit in turn, such as 3 5 7; the best is kept.
+    effective
+        Also give parameters whose errors include random offset charges and unequal junctions.
+    noise
+        An error added to every current, such as "0.2 pA".
+    tolerance
+        A relative error added to every current, such as 0.02.
+    budget
+        About the most to simulate for each fit, in time of one core.
+    workers
+        Threads to use; by default all cores.
+    scheduler
+        Spread the trials over the dask scheduler at this address.
+    json
+        Print one JSON object in SI units.
+    """
+    from nanotwin.api import fresh_record_path
+    from nanotwin.fitting import calibrate
+    from nanotwin.report import fresh_path, require_new
+
+    out = out or fresh_record_path("fitted").with_suffix(".toml")
+    if report is not None:
+        require_new(report)
+        if report.resolve() == out.resolve():
+            raise InputError(f"--out and --report both name {out}; give two names.")
+    with output.progress_bar("Trials") as progress:
+        result = calibrate(
+            data,
+            device,
+            out,
+            fix=assignments("--fix", fix),
+            free=assignments("--free", free),
+            bounds=_bounds(bound),
+            lattices=lattice or (),
+            effective=effective,
+            noise=noise,
+            tolerance=tolerance,
+            budget=budget,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    if json:
+        output.print_json(result.to_dict() | {"path": out})
+    else:
+        for table in result.tables():
+            output.print_table(*table)
+        output.print_text(str(result))
+    output.print_warnings(result.warnings)
+    output.print_note(f"Saved {out}")
+    if report is not None or not no_report:
+        page = result.save_report(report or fresh_path(out.with_suffix(".html")))
+        output.print_note(f"Saved {page}")
+
+
+def _bounds(entries: list[str] | None) -> dict[str, list[str]]:
+    bounds = {
+        name: (text or "").split(":") for name, text in assignments("--bound", entries).items()
+    }
+    for name, ends in bounds.items():
+        if len(ends) != 2:
+            raise InputError(
+                f"--bound {name}: give NAME=LOW:HIGH, such as junction_capacitance=1aF:3aF."
+            )
+    return bounds

@@ -1,0 +1,162 @@
+"""Overlays of data and twin, and their residuals."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from calibration.comparison import Comparison
+from calibration.data import name_of
+from calibration.verdict import Match
+from nanotwin.plots.style import COLOURS, POINTS, new_figure, si_axis
+from protocols.analysis.rows import grouped
+from protocols.trace import Trace
+from protocols.units import format_quantity
+
+_MOST_PANELS = 6
+_COLUMNS = 3
+_MOST_SAMPLES = 300
+_RESIDUAL = "(data − twin) / error"
+
+
+def figures(comparison: Comparison) -> dict[str, Figure]:
+    """Return an overlay for each record, and all residuals together."""
+    found = {}
+    by_source = grouped(comparison.matches, lambda match: match.observation.source)
+    for source, matches in by_source.items():
+        name = name_of(comparison.data.records[source])
+        name = f"{source + 1}. {name}" if len(by_source) > 1 else name
+        direct = [match for match in matches if match.observation.probe.is_direct]
+        timed = [match for match in matches if not match.observation.probe.is_direct]
+        if direct:
+            found[f"{name}: data (points) and twin (lines)"] = _curves(direct)
+        if timed:
+            part = f", {_MOST_PANELS} of {len(timed)}, the worst included"
+            title = f"{name}: data (points) and twin (band){part * (len(timed) > _MOST_PANELS)}"
+            found[title] = _traces(timed)
+    return found | {"Residuals of all readings": _residuals(list(by_source.values()))}
+
+
+def _bias(match: Match) -> float:
+    return match.observation.probe.stimulus.drive.extremes()[0]
+
+
+def _curves(matches: Sequence[Match]) -> Figure:
+    """Draw current against bias: a column for each temperature, a colour for each control set."""
+    columns = grouped(matches, lambda match: float(f"{match.point.trace.temperature:.2g}"))
+    if len(columns) > _COLUMNS:
+        columns = {math.nan: list(matches)}
+    control_sets = list(grouped(matches, lambda match: match.point.stimulus.controls))
+    figure, axes = new_figure(
+        2,
+        len(columns),
+        size=(2 + 4 * len(columns), 5.4),
+        squeeze=False,
+        sharex=True,
+        sharey="row",
+        height_ratios=(2.5, 1),
+    )
+    currents = [[match.observation.value[0], match.value[0]] for match in matches]
+    amperes = si_axis(axes[0, 0], "y", "Current", currents, "A")
+    axes[1, 0].set_ylabel(_RESIDUAL)
+    for (temperature, shown), (top, bottom) in zip(columns.items(), axes.T, strict=True):
+        volts = si_axis(bottom, "x", "Bias", [_bias(match) for match in matches], "V")
+        merged = math.isnan(temperature)
+        top.set_title("All temperatures" if merged else format_quantity(temperature, "K"))
+        _mark_two_errors(bottom)
+        curves = grouped(shown, lambda m: (m.point.stimulus.controls, m.point.stimulus.temperature))
+        for count, ((controls, asked), curve) in enumerate(curves.items()):
+            number = control_sets.index(controls)
+            label = format_quantity(asked, "K") if merged else f"controls {number + 1}"
+            colour = COLOURS[(count if merged else number) % len(COLOURS)]
+            _draw_curve(top, bottom, sorted(curve, key=_bias), volts, amperes, colour, label)
+        if 1 < len(curves) <= len(COLOURS):
+            top.legend(fontsize="small")
+    return figure
+
+
+def _draw_curve(
+    top: Any, bottom: Any, curve: list[Match], volts: float, amperes: float, colour: str, label: str
+) -> None:
+    bias = np.array([_bias(match) for match in curve]) / volts
+    measured, measured_error, twin, twin_error = (
+        np.array(
+            [
+                (m.observation.value, m.observation.variance**0.5, m.value, m.variance**0.5)
+                for m in curve
+            ]
+        )[..., 0].T
+        / amperes
+    )
+    top.errorbar(bias, measured, measured_error, color=colour, label=label, **POINTS)
+    top.plot(bias, twin, color=colour, linewidth=1, marker="_" if len(curve) == 1 else None)
+    top.fill_between(bias, twin - twin_error, twin + twin_error, color=colour, alpha=0.25, lw=0)
+    bottom.plot(bias, [match.residual[0] for match in curve], "o", markersize=3.5, color=colour)
+
+
+def _traces(matches: Sequence[Match]) -> Figure:
+    """Draw one cycle of some points, from the first to the last."""
+    chosen = set(np.linspace(0, len(matches) - 1, _MOST_PANELS - 1).round().astype(int).tolist())
+    by_misfit = sorted(range(len(matches)), key=lambda at: -np.mean(matches[at].residual ** 2))
+    chosen |= set([at for at in by_misfit if at not in chosen][: _MOST_PANELS - len(chosen)])
+    columns = min(len(chosen), _COLUMNS)
+    rows = math.ceil(len(chosen) / columns)
+    figure, axes = new_figure(rows, columns, size=(1.5 + 3.2 * columns, 3.2 * rows), squeeze=False)
+    for panel, at in zip(axes.flat, sorted(chosen), strict=False):
+        _draw_trace(panel, matches[at])
+    for panel in axes.flat[len(chosen) :]:
+        panel.set_visible(False)
+    return figure
+
+
+def _draw_trace(panel: Any, match: Match) -> None:
+    measured, twin = _visible(match.observation.point.trace), _visible(match.point.trace)
+    seconds = si_axis(panel, "x", "Time", measured[0], "s")
+    amperes = si_axis(panel, "y", "Current", np.concatenate([measured[1], twin[1]]), "A")
+    scales = np.array([[seconds], [amperes], [amperes]])
+    panel.errorbar(*measured / scales, color=COLOURS[0], **POINTS | {"markersize": 2.5})
+    time, current, error = twin / scales
+    panel.plot(time, current, color=COLOURS[1], linewidth=1)
+    panel.fill_between(time, current - error, current + error, color=COLOURS[1], alpha=0.3, lw=0)
+    frequency = match.observation.probe.frequency
+    title = f"Point {match.observation.number + 1}"
+    title += f", {format_quantity(frequency, 'Hz')}" if frequency else ""
+    panel.set_title(f"{title}: χ²/n = {np.mean(match.residual**2):.3g}", fontsize="medium")
+
+
+def _visible(trace: Trace) -> np.ndarray:
+    """Return time, current and error of a few hundred samples, without the spikes of edges."""
+    widths = np.diff(trace.edges)
+    kept = np.flatnonzero(widths > 1e-3 * np.median(widths))
+    kept = kept[:: math.ceil(len(kept) / _MOST_SAMPLES)]
+    return np.array([trace.time, trace.current, np.nan_to_num(trace.current_error)])[:, kept]
+
+
+def _residuals(records: Sequence[Sequence[Match]]) -> Figure:
+    figure, (run, histogram) = new_figure(1, 2, size=(10, 3.4), sharey=True, width_ratios=(3, 1))
+    parts = [np.concatenate([match.residual for match in matches]) for matches in records]
+    first = 1
+    for number, part in enumerate(parts, start=1):
+        run.plot(first + np.arange(len(part)), part, "o", markersize=3, label=f"data {number}")
+        first += len(part)
+    _mark_two_errors(run)
+    run.set(xlabel="Reading", ylabel=_RESIDUAL)
+    if 1 < len(parts) <= len(COLOURS):
+        run.legend(fontsize="small")
+    residuals = np.concatenate(parts)
+    reach = max(4.0, 1.05 * float(np.abs(residuals).max()))
+    bins = np.linspace(-reach, reach, 22)
+    histogram.hist(residuals, bins, orientation="horizontal", alpha=0.6)
+    deviation = np.linspace(-4, 4, 100)
+    expected = np.exp(-(deviation**2) / 2) * min((bins[1] - bins[0]) / math.sqrt(math.tau), 1.0)
+    histogram.plot(len(residuals) * expected, deviation, color="black", lw=1, label="expected")
+    histogram.set_xlabel("Readings")
+    histogram.legend(fontsize="small")
+    return figure
+
+
+def _mark_two_errors(panel: Any) -> None:
+    panel.axhspan(-2, 2, color="0.5", alpha=0.15, linewidth=0)
+    panel.axhline(0, color="0.4", linewidth=0.8)
