@@ -1,8 +1,11 @@
 """Play the repeats of a schedule on several threads, settling them first."""
 
 import math
+import os
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +23,7 @@ _SELF_SETTLING_CYCLE = 2000
 
 _FEWEST_TO_SEE_DRIFT = 8
 _DRIFT_IN_ERRORS = 3.5
-# Below this many steps, starting threads costs more than it saves.
+# Below this many steps, handing over to threads costs more than it saves.
 _WORTH_THREADS = 5000
 
 
@@ -151,24 +154,34 @@ class Ensemble:
             counted_time=np.zeros(batches),
         )
         work = repeats * (max(dropped) + kept) * self._schedule.expected_steps(slices)
-        threads = 1 if carried or work < _WORTH_THREADS else self._workers
-        shares = pairwise(batches * share // threads for share in range(threads + 1))
-        stop = np.zeros(1, np.int64)
-        before = (self._model.tables, slices, tally)
-        after = (int(repeats), (int(dropped[0]), int(dropped[1])), int(kept), carried)
-        key = next(self._keys)
-        # An empty range compiles here, where Ctrl-C can reach the compiler.
-        if not simulate.signatures:
-            simulate(*before, (0, 0), *after, key, stop)
-        with ThreadPoolExecutor(threads) as pool:
-            try:
-                tasks = [pool.submit(simulate, *before, part, *after, key, stop) for part in shares]
-                # On Windows, only a wait with a timeout lets Ctrl-C through.
-                while wait(tasks, timeout=0.1).not_done:
-                    pass
-            finally:
-                stop[0] = 1
-        for task in tasks:
-            task.result()
+        counts = (int(repeats), (int(dropped[0]), int(dropped[1])), int(kept))
+        job = (self._model.tables, slices, tally, *counts, carried, next(self._keys))
+        _run(job, batches, 0 if work < _WORTH_THREADS else 1 if carried else self._workers)
         self.steps += int(tally.steps.sum())
         return tally
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Return lasting threads; a forked child has another `process` and so gets its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="twin")
+
+
+def _run(job: tuple[Any, ...], batches: int, threads: int) -> None:
+    """Share the batches among threads, which leaves this one free to answer Ctrl-C."""
+    stop = np.zeros(1, np.int64)
+    # With threads the range is empty: that compiles here, where Ctrl-C reaches the compiler.
+    simulate(*job, (0, 0 if threads else batches), stop)
+    if not threads:
+        return
+    pool = _pool(threads, os.getpid())
+    shares = pairwise(batches * share // threads for share in range(threads + 1))
+    try:
+        tasks = [pool.submit(simulate, *job, share, stop) for share in shares]
+        # On Windows, only a wait with a timeout lets Ctrl-C through.
+        while wait(tasks, timeout=0.1).not_done:
+            pass
+    finally:
+        stop[0] = 1
+    for task in tasks:
+        task.result()

@@ -29,6 +29,9 @@ TUNNEL, DISPLACEMENT = 0, 1
 _REBUILD_INTERVAL = 4096
 # Further uphill than this many kT, a rate is below 1e-300 of its prefactor.
 _FROZEN = 700.0
+_DRAWS = 128
+_LOG_2 = np.float32(math.log(2))
+_ARTANH_SERIES = tuple(np.float32(2 / order) for order in (9, 7, 5, 3, 1))
 
 Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
@@ -42,6 +45,7 @@ class Tables(NamedTuple):
     """
 
     response: Singles  # (nodes, junctions): voltage added by one more charge on a node
+    kick: Singles  # (junctions, junctions): voltage added by a forward hop
     barrier: Singles  # (junctions,): voltage at which a hop costs no energy
     conductance: Singles  # (junctions,): relative to the largest; 0 on the padding
     hop_nodes: NDArray[np.uint32]  # (hops, 2): source and target
@@ -124,7 +128,10 @@ class _Vectors:
         return self.build.call(function, vectors)
 
     def maximum(self, first: Any, second: Any) -> Any:
-        return self.build.select(self.build.fcmp_ordered(">", first, second), first, second)
+        """Return the larger of two floats, one of them not negative, by comparing their bits."""
+        first, second = (self.build.bitcast(vector, self.integers) for vector in (first, second))
+        larger = self.build.select(self.build.icmp_signed(">", first, second), first, second)
+        return self.build.bitcast(larger, self.floats)
 
     def _address(self, pointer: Any, offset: Any) -> Any:
         return self.build.bitcast(self.build.gep(pointer, [offset]), self.floats.as_pointer())
@@ -135,7 +142,7 @@ def _emit_sweep(code: _Vectors, update: Callable[[Any], tuple[Any, Any]], shared
 
     With x the energy gain, both directions together stay below max(x, 0) + 2 kT exp(-|x| / 2 kT).
     Reading a linear function as the bits of a float gives a chord just above that exponential.
-    `sums` gets each lane's running sum from its second block on, then the lanes' own running sum.
+    `sums` gets each lane's running sum from its second block on, then what precedes each lane.
     """
     build = code.build
     conductance, sums, width, tail_slope, tail_start = shared
@@ -153,39 +160,35 @@ def _emit_sweep(code: _Vectors, update: Callable[[Any], tuple[Any, Any]], shared
         total = code.call("fmuladd", bound, code.load(conductance, offset), build.load(running))
         build.store(total, running)
         code.store(total, sums, build.add(offset, lanes))
-    total = build.load(running)
+    own = total = build.load(running)
     for reach in (1, 2, 4, 8):
         # Each lane of an upper half adds the last lane of its lower half; LANES picks a zero.
         below = [lane // reach * reach - 1 if lane & reach else LANES for lane in range(LANES)]
-        total = build.fadd(total, code.shuffle(total, code.constant(0), below))
-    code.store(total, sums, build.add(width, width.type(2 * LANES)))
+        total = build.fadd(total, code.shuffle(total, code.constant(-0.0), below))
+    code.store(build.fsub(total, own), sums, build.add(width, lanes))
     return build.extract_element(total, ir.IntType(32)(LANES - 1))
 
 
 @intrinsic
 def _sweep_hop(  # type: ignore[no-untyped-def]
-    typing, voltage, barrier, response, source, target, conductance, sums, width, slope, start
+    typing, voltage, barrier, kick, junction, sign, conductance, sums, width, slope, start
 ):
-    """Move one charge between two nodes, and return the new total of the bounds."""
+    """Move one charge along a junction (sign 1) or back (-1); return the total of the bounds."""
 
     def generate(*request: Any) -> Any:
         code = _Vectors(*request)
-        build = code.build
-        voltage, barrier, response, source, target, *shared = code.arguments
-        lost, gained = (
-            build.gep(response, [build.mul(row, shared[2])]) for row in (source, target)
-        )
+        voltage, barrier, kick, junction, sign, *shared = code.arguments
+        row, signs = code.build.gep(kick, [code.build.mul(junction, shared[2])]), code.spread(sign)
 
         def update(offset: Any) -> tuple[Any, Any]:
-            change = build.fsub(code.load(gained, offset), code.load(lost, offset))
-            moved = build.fadd(code.load(voltage, offset), change)
+            moved = code.call("fmuladd", code.load(row, offset), signs, code.load(voltage, offset))
             code.store(moved, voltage, offset)
             return moved, code.load(barrier, offset)
 
         return _emit_sweep(code, update, shared)
 
-    rows, tail = (types.intp,) * 2, (types.float32,) * 2
-    kinds = (voltage, barrier, response, *rows, conductance, sums, types.intp, *tail)
+    hop, tail = (types.intp, types.float32), (types.float32,) * 2
+    kinds = (voltage, barrier, kick, *hop, conductance, sums, types.intp, *tail)
     return types.float32(*kinds), generate
 
 
@@ -217,18 +220,32 @@ def _sweep_drive(  # type: ignore[no-untyped-def]
 
 
 @intrinsic
-def _lanes_below(typing, sums, offset, mark):  # type: ignore[no-untyped-def]
-    """Return how many of the first `LANES` - 1 floats at an offset are at most `mark`."""
+def _select(typing, sums, width, mark):  # type: ignore[no-untyped-def]
+    """Return the junction whose share of the total holds `mark`, and how far into that share."""
 
     def generate(*request: Any) -> Any:
         code = _Vectors(*request)
         build = code.build
-        sums, offset, mark = code.arguments
-        below = build.fcmp_ordered("<=", code.load(sums, offset), code.spread(mark))
-        bits = build.zext(build.bitcast(below, ir.IntType(LANES)), ir.IntType(64))
-        return build.ctpop(build.and_(bits, bits.type(2 ** (LANES - 1) - 1)))
+        sums, width, mark = code.arguments
+        index, lanes = width.type, width.type(LANES)
+        lanes_before = build.add(width, lanes)
+        marks = build.fsub(code.spread(mark), code.load(sums, lanes_before))
+        # Searching all lanes at once is quicker than waiting to know which one matters.
+        passed = cgutils.alloca_once_value(build, ir.Constant(code.integers, list(range(LANES))))
+        with cgutils.for_range_slice(build, lanes, width, lanes) as (offset, _):
+            below = build.fcmp_ordered("<=", code.load(sums, offset), marks)
+            stride = build.shl(build.sext(below, code.integers), code.integers([4] * LANES))
+            build.store(build.sub(build.load(passed), stride), passed)
+        reached = build.fcmp_ordered(">=", marks, code.constant(0))
+        bits = build.zext(build.bitcast(reached, ir.IntType(LANES)), index)
+        lane = build.ctpop(build.lshr(bits, index(1)))
+        junction = build.zext(build.extract_element(build.load(passed), lane), index)
+        left = build.fsub(
+            build.extract_element(marks, lane), build.load(build.gep(sums, [junction]))
+        )
+        return cgutils.make_anonymous_struct(build, [junction, left])
 
-    return types.uint64(sums, types.intp, types.float32), generate
+    return types.Tuple((types.uint64, types.float32))(sums, types.intp, types.float32), generate
 
 
 @_jit(inline="always")
@@ -239,14 +256,27 @@ def _scramble(counter: Any) -> Any:
     return counter ^ (counter >> np.uint64(31))
 
 
-@_jit(inline="always")
-def _draw(counter: Any) -> tuple[Any, float, float]:
-    """Return the next counter, a uniform number in (0, 1) and an exponential one."""
-    counter += np.uint64(0x9E3779B97F4A7C15)
-    bits = _scramble(counter)
-    uniform = np.float32(np.int32(bits >> np.uint64(40)) | np.int32(1)) * np.float32(2.0**-24)
-    rest = np.float32(np.int64(bits & np.uint64(2**40 - 1)) + 1) * np.float32(2.0**-40)
-    return counter, uniform, -math.log(rest)
+@_jit(_nrt=False)
+def _draw(counter: Any, randoms: Singles) -> Any:
+    """Fill row 0 with uniform numbers and row 1 with exponential ones; return the next counter."""
+    for column in range(_DRAWS):
+        counter += np.uint64(0x9E3779B97F4A7C15)
+        bits = _scramble(counter)
+        randoms[0, column] = np.int32(bits >> np.uint64(40)) | np.int32(1)
+        randoms[1, column] = np.int64(bits & np.uint64(2**40 - 1)) + 1
+    one = np.float32(1)
+    for column in range(_DRAWS):
+        randoms[0, column] *= np.float32(2.0**-24)
+        # The logarithm to float32 precision, written out so that it is vectorised.
+        word = np.float32(randoms[1, column]).view(np.int32)
+        power = np.int32(np.int32(word - np.int32(0x3F3504F3)) >> np.int32(23))
+        mantissa = np.int32(word - np.int32(power << np.int32(23))).view(np.float32)
+        ratio = (mantissa - one) / (mantissa + one)
+        series = np.float32(0)
+        for coefficient in _ARTANH_SERIES:
+            series = series * (ratio * ratio) + coefficient
+        randoms[1, column] = np.float32(np.int32(40 - power)) * _LOG_2 - ratio * series
+    return counter
 
 
 @_jit()
@@ -280,13 +310,18 @@ def _rebuild(
 
 
 @_jit(_nrt=False, inline="always")
+def _stray(slices: Slices, index: Any, electrode: Any, part: float) -> float:
+    """Return how far an electrode is from its level when `part` of a slice has passed, in V."""
+    course = slices.course[index, electrode]
+    return course[0] + part * (course[1] + part * (course[2] + part * course[3]))
+
+
+@_jit(_nrt=False, inline="always")
 def _voltage_now(voltage: Singles, slices: Slices, index: Any, junction: Any, part: float) -> float:
     """Return a junction's voltage when `part` of a slice has passed."""
-    now = np.float64(voltage[junction])
-    for electrode in range(np.uint64(len(slices.pull))):
-        course = slices.course[index, electrode]
-        stray = course[0] + part * (course[1] + part * (course[2] + part * course[3]))
-        now += stray * slices.pull[electrode, junction]
+    now = voltage[junction] + _stray(slices, index, 0, part) * slices.pull[0, junction]
+    for electrode in range(1, len(slices.pull)):
+        now += _stray(slices, index, electrode, part) * slices.pull[electrode, junction]
     return now
 
 
@@ -312,24 +347,23 @@ def _trajectory(
     counter: Any,
     dropped: int,
     kept: int,
-    scratch: tuple[Singles, Singles, Singles, Singles, Floats],
+    scratch: tuple[Singles, Singles, Singles, Singles, Singles, Floats],
     stop: Integers,
 ) -> None:
     """Play `dropped` cycles and then `kept` cycles, adding the latter to a batch's tally."""
-    voltage, lowered, shared_barrier, sums, exact = scratch
-    response, barrier, conductance, hop_nodes, hop_charge = tables
+    voltage, lowered, shared_barrier, sums, randoms, exact = scratch
+    _, kick, barrier, conductance, hop_nodes, hop_charge = tables
     flow, occupancy = tally.flow[batch], tally.occupancy[batch]
     width, thermal, probing = len(voltage), slices.thermal_voltage, slices.probe_interval > 0
-    lanes, lane_sums = np.uint64(LANES), np.uint64(width + 2 * LANES)
     tail_voltage = max(thermal, 2.0**-82)
     slope = np.float32(-(2.0**23) / (2 * math.log(2) * tail_voltage))
     start = np.float32(2.0**23 * (127.0001 + math.log2(2 * tail_voltage)))
     chore_interval = slices.probe_interval if probing else 64
 
-    counter, uniform, _ = _draw(counter)
+    counter = _draw(counter, randoms)
     # A random start makes every candidate equally likely to be probed.
-    until_chore = 1 + int(uniform * chore_interval)
-    counter, uniform, hazard = _draw(counter)
+    until_chore = 1 + int(randoms[0, 0] * chore_interval)
+    drawn, hazard = np.uint64(1), np.float64(randoms[1, 0])
     steps, next_rebuild, previous, counted_time = 0, 0, 0, 0.0
     for cycle in range(dropped + kept):
         keeping = cycle >= dropped
@@ -364,41 +398,38 @@ def _trajectory(
                 tunnelled = displaced = ohmic = expected = 0.0
                 while hazard < total * (end - time):
                     time += hazard / total
-                    mark = uniform * total
-                    counter, uniform, hazard = _draw(counter)
+                    # What is left of the mark is uniform below the chosen junction's bound.
+                    junction, mark = _select(sums, width, randoms[0, drawn] * total)
+                    hazard = np.float64(randoms[1, drawn])
+                    drawn += np.uint64(1)
+                    if drawn == _DRAWS:
+                        counter, drawn = _draw(counter, randoms), np.uint64(0)
                     steps += 1
-
-                    lane = _lanes_below(sums, lane_sums, mark)
-                    mark -= sums[lane_sums + lane - np.uint64(1)]
-                    junction = lane
-                    for block in range(lanes, np.uint64(width), lanes):
-                        junction += lanes * np.uint64(sums[block + lane] <= mark)
-                    # What is left of the mark is uniform below this junction's bound.
-                    mark -= sums[junction]
 
                     until_chore -= 1
                     if until_chore == 0 and probing and keeping:
                         rate = _ohmic_flow(voltage, tables, slices, previous, time * per_duration)
                         expected += rate * chore_interval / total
 
-                    now = _voltage_now(voltage, slices, index, junction, time * per_duration)
-                    hop = np.uint64(2) * junction + np.uint64(now < 0)
-                    gain, strength = abs(now) - barrier[junction], conductance[junction]
+                    # Trying the likelier direction first lets the CPU start the sweep early.
+                    sign = np.float32(math.copysign(np.float32(1), voltage[junction]))
+                    now = sign * _voltage_now(voltage, slices, index, junction, time * per_duration)
+                    gain, strength = now - barrier[junction], conductance[junction]
                     # A rate is never below the gain, so most cold hops need no exponential.
                     accepted = (mark >= 0) & (mark < strength * gain)
                     if not accepted and mark > 0:
-                        downhill = strength * orthodox_rate(gain, thermal)
-                        accepted = mark < downhill
+                        likelier = strength * orthodox_rate(gain, thermal)
+                        accepted = mark < likelier
                         if not accepted:
-                            uphill = orthodox_rate(-abs(now) - barrier[junction], thermal)
-                            accepted = mark < downhill + strength * uphill
-                            hop ^= np.uint64(1)
+                            reverse = orthodox_rate(-now - barrier[junction], thermal)
+                            accepted, sign = mark < likelier + strength * reverse, -sign
                     if accepted:
-                        source, target = hop_nodes[hop, 0], hop_nodes[hop, 1]
                         total = _sweep_hop(
-                            voltage, lowered, response, source, target,
+                            voltage, lowered, kick, junction, sign,
                             conductance, sums, width, slope, start,
                         )  # fmt: skip
+                        hop = np.uint64(2) * junction + np.uint64(sign < 0)
+                        source, target = hop_nodes[hop, 0], hop_nodes[hop, 1]
                         charges[source] -= 1
                         charges[target] += 1
                         tunnelled += hop_charge[hop, 0]
@@ -416,7 +447,7 @@ def _trajectory(
                             _rebuild(voltage, exact, tables, slices, charges, previous)
                             next_rebuild = steps + _REBUILD_INTERVAL
                             total = _sweep_hop(
-                                voltage, lowered, response, 0, 0,
+                                voltage, lowered, kick, 0, 0.0,
                                 conductance, sums, width, slope, start,
                             )  # fmt: skip
                         if 0 <= lead_ends <= steps and 0 < time < end:
@@ -459,12 +490,12 @@ def simulate(
     tables: Tables,
     slices: Slices,
     tally: Tally,
-    batches: tuple[int, int],
     repeats: int,
     dropped: tuple[int, int],
     kept: int,
     carried: bool,
     key: Any,
+    batches: tuple[int, int],
     stop: Integers,
 ) -> None:
     """Play the repeats of a range of batches; repeat r belongs to batch r mod batches.
@@ -475,8 +506,8 @@ def simulate(
     Setting `stop[0]` from another thread ends the call early.
     """
     width = len(tables.barrier)
-    sums = _aligned(width + 3 * LANES)
-    scratch = (_aligned(width), _aligned(width), _aligned(width), sums, np.zeros(width))
+    sums, randoms = _aligned(width + 2 * LANES), np.zeros((2, _DRAWS), np.float32)
+    scratch = (_aligned(width), _aligned(width), _aligned(width), sums, randoms, np.zeros(width))
     # A private copy keeps threads from sharing a cache line.
     charges = np.zeros(tally.charges.shape[1], np.int64)
     for batch in range(batches[0], batches[1]):

@@ -49,6 +49,10 @@ class Model:
         response = self.padded(np.empty((count + 1, 0)))
         for node, row in enumerate(potential):
             response[node, :junctions] = row[first] - row[second]
+        kick = self.padded(np.empty((self._width, 0)))
+        for junction, (source, target) in enumerate(ends):
+            change = potential[target] - potential[source]
+            kick[junction, :junctions] = change[first] - change[second]
         offset_potential = (potential[:, :count] * network.offset_charge).sum(axis=1)
 
         self.time_unit = ELEMENTARY_CHARGE * float(network.resistance.min())
@@ -63,6 +67,7 @@ class Model:
         hop_nodes[: 2 * junctions] = np.stack([ends, ends[:, ::-1]], axis=1).reshape(-1, 2)
         self.tables = Tables(
             response,
+            kick,
             self.padded(self._barrier),
             self.padded(network.resistance.min() / network.resistance),
             hop_nodes,

@@ -24,7 +24,7 @@ _NEVER_COMPRESSED = 2e-6
 """Seconds; what is shorter is always affordable."""
 _SLOW_CYCLE = 4000
 """Relaxation times that a compressed cycle lasts at least."""
-_SLOW_CYCLE_HOPS = 100_000
+_SLOW_CYCLE_HOPS = 20_000
 """Hops that a compressed cycle may always have, which keeps small networks exact for longer."""
 _TRANSIENT = 100
 """Relaxation times after a step that are played in real time."""
@@ -61,7 +61,7 @@ class Schedule:
         self._ramps = exact.slack.any(axis=1)
         self.settling = self.averaging = exact
         self.passes = stimulus.cycles
-        if compress:
+        if compress and stimulus.cycle_time > _NEVER_COMPRESSED:
             self._compress(self._with_hold_budgets(exact))
         self.simulated_time = float(self.settling.duration.sum()) * model.time_unit
 

@@ -20,7 +20,7 @@ from protocols.settings import (
 from protocols.stimulus import ELECTRODES
 
 MAX_PARTICLES = 4096
-MAX_JUNCTIONS = 16384
+MAX_JUNCTIONS = 12288
 DEFAULT_LATTICE = 9
 
 _PARTICLE = re.compile(r"p(0|[1-9][0-9]{0,8})")
