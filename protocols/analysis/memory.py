@@ -95,7 +95,7 @@ def _fit_decay(waits: Floats, values: Floats, errors: Floats, is_stretched: bool
     ]
     best = min(fits, key=lambda fit: fit.cost)
     freedom = len(values) - count
-    chi_square = 2 * best.cost / freedom if freedom else math.nan
+    chi_square = 2 * float(best.cost) / freedom if freedom else math.nan
     # A direction that the data leave open gets a huge error; a pseudo-inverse would give it none.
     _, singular, directions = np.linalg.svd(best.jac, full_matrices=False)
     spreads = np.linalg.norm(directions / np.maximum(singular, 1e-9)[:, np.newaxis], axis=0)

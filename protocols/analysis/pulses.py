@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from protocols.analysis.conductance import ELEMENTARY_CHARGE
 from protocols.analysis.noise import SIGNIFICANCE, estimate_of, root_of, signal_power, stack_of
 from protocols.arrays import Floats
-from protocols.stimulus import Observable
+from protocols.errors import InputError
+from protocols.signals import Piecewise
+from protocols.stimulus import Observable, Stimulus
 from protocols.trace import Estimate, Trace
 
 # Smaller responses are rounding: a share of the pulse height, or of one electron.
@@ -25,6 +28,16 @@ class Pulses:
     first: tuple[float, float]
     second: tuple[float, float]
     blanking: float = 0.0
+
+    @classmethod
+    def of(cls, stimulus: Stimulus, blanking: float = 0.0) -> Self:
+        """Return the timing of the two pulses in a stimulus."""
+        drive, steps = stimulus.drive, []
+        if isinstance(drive, Piecewise):
+            steps = drive.times[1:][np.diff(drive.levels) != 0].tolist()
+        if len(steps) != 4:
+            raise InputError("A paired-pulse point needs a drive of exactly two square pulses.")
+        return cls((steps[0], steps[1]), (steps[2], steps[3]), blanking)
 
     def ppr(self, trace: Trace) -> Estimate:
         """Return the ratio of how far the mean potentials move; NaN without potentials.

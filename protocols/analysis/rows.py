@@ -49,6 +49,11 @@ def first_and_all(summaries: Sequence[Row]) -> Row:
     return summaries[0] | ({"conditions": list(summaries)} if len(summaries) > 1 else {})
 
 
+def all_conditions(summary: Row) -> list[Row]:
+    """Undo `first_and_all`."""
+    return summary.get("conditions", [summary])
+
+
 def averaging_warnings(points: Sequence[Point]) -> list[str]:
     """Return warnings on points that missed their precision or cannot have errors."""
     missed = single = 0

@@ -22,7 +22,6 @@ from protocols.analysis.rows import (
     temperature_of,
 )
 from protocols.device import Capabilities
-from protocols.errors import InputError
 from protocols.experiment import DEFAULT_PRECISION, Analysis, Experiment, Plan
 from protocols.experiments.patience import patient
 from protocols.experiments.sizes import check_size
@@ -90,16 +89,6 @@ class PairedPulse(Experiment):
             for draw, (temperature, wait) in conditions
         ]
 
-    def pulses(self, stimulus: Stimulus) -> Pulses:
-        """Return the timing of the two pulses in a stimulus."""
-        drive = stimulus.drive
-        steps = []
-        if isinstance(drive, Piecewise):
-            steps = drive.times[1:][np.diff(drive.levels) != 0].tolist()
-        if len(steps) != 4:
-            raise InputError("A paired-pulse point needs a drive of exactly two square pulses.")
-        return Pulses((steps[0], steps[1]), (steps[2], steps[3]), self.blanking)
-
     def analyse(self, points: Sequence[Point]) -> Analysis:
         rows = [self._row(point) for point in points]
         warnings = averaging_warnings(points) + self._edge_warnings(points)
@@ -141,7 +130,7 @@ class PairedPulse(Experiment):
         return Request(stimulus, {"wait": wait}, patient(goal, _is_undefined))
 
     def _row(self, point: Point) -> Row:
-        pulses, trace = self.pulses(point.stimulus), point.trace
+        pulses, trace = Pulses.of(point.stimulus, self.blanking), point.trace
         ppr, output_ppr = (
             UNKNOWN if _is_undefined(ratio) else ratio
             for ratio in (pulses.ppr(trace), pulses.output_ppr(trace))
@@ -169,7 +158,7 @@ class PairedPulse(Experiment):
         trapped = UNKNOWN
         for point in points:
             if Observable.CHARGES in point.trace.batches:
-                charges = self.pulses(point.stimulus).trapped_charges(point.trace)
+                charges = Pulses.of(point.stimulus).trapped_charges(point.trace)
                 trapped = estimate_of(charges.sum(axis=1))
         return {
             "temperature": rows[0]["temperature"] if rows else None,
@@ -186,7 +175,7 @@ class PairedPulse(Experiment):
     def _edge_warnings(self, points: Sequence[Point]) -> list[str]:
         """Warn where the output still moves after a pulse, as leads and amplifiers make it."""
         for point in points if not self.blanking else ():
-            pulses, trace = self.pulses(point.stimulus), point.trace
+            pulses, trace = Pulses.of(point.stimulus, self.blanking), point.trace
             late, during = (
                 estimate_of(pulses.late_charge(trace)),
                 pulses.output_charges(trace)[1, 0],
