@@ -14,10 +14,8 @@ from instruments.virtual.faults import Fault, FaultPlan
 from protocols.arrays import Floats
 from protocols.device import Device
 from protocols.signals import Constant, Piecewise, Signal, Sinusoid
-from protocols.stimulus import Observable, Stimulus
+from protocols.stimulus import Stimulus
 
-# A record repeats each simulated cycle in a run, so that its cost does not grow with its length.
-_DISTINCT_CYCLES = 16
 _SINE_SLICES = 64
 _SINE_REFINEMENT = 16
 _EVEN_SLICES = 32
@@ -45,20 +43,20 @@ class Chip:
     def respond(self, setup: Setup, start: float, stop: float, static_slices: int) -> Course:
         """Return the amplifier's output without its noise, for a span of time after a trigger.
 
-        A static drive gives `static_slices` independent currents within that span.
+        A static drive gives `static_slices` independent currents within that span. A periodic
+        one is simulated for one cycle, so that the cost does not grow with the span.
         """
         drive = setup.drive
         if self._faults.spoils(Fault.OVERLOAD):
-            return Course(np.array([0.0, 1.0]), np.array([[2 * OUTPUT_LIMIT]]))
+            return Course(np.array([0.0, 1.0]), np.array([2 * OUTPUT_LIMIT]))
         if drive.period is None or isinstance(drive.signal, Constant):
             return self._static(setup, stop - start, static_slices)
         if drive.burst == 1 and isinstance(drive.signal, Piecewise):
             return self._single_shot(setup, drive.signal, drive.period, stop)
+        course = self._steady(setup, drive.period)
         if math.isinf(drive.burst):
-            return self._steady(setup, drive.period, stop - start)
-        end = drive.burst * drive.period
-        course = self._steady(setup, drive.period, min(stop, end) - max(start, 0.0))
-        resting = self._static(setup, drive.period, 1).rows.item()
+            return course
+        resting = self._static(setup, drive.period, 1).volts.item()
         return replace(course, burst=drive.burst, resting=resting)
 
     def _static(self, setup: Setup, duration: float, slices: int) -> Course:
@@ -66,17 +64,16 @@ class Chip:
         current = self._play(setup, Constant(setup.drive.idle), edges)
         return Course(edges, setup.amplifier.filtered(edges, current, periodic=True))
 
-    def _steady(self, setup: Setup, period: float, duration: float) -> Course:
+    def _steady(self, setup: Setup, period: float) -> Course:
         signal = setup.drive.signal
-        cycles = min(max(math.ceil(duration / period), 1), _DISTINCT_CYCLES)
         if isinstance(signal, Piecewise):
             edges = _slices(signal, period)
-            current = self._play(setup, _coarse(signal, edges), edges, repeats=cycles)
+            current = self._play(setup, _coarse(signal, edges), edges)
             edges, current = _resolved(edges, current, setup.amplifier)
         else:
             edges = np.linspace(0, period, _SINE_SLICES + 1)
-            current = _smoothed(self._play(setup, signal, edges, repeats=cycles))
-            edges = np.linspace(0, period, current.shape[1] + 1)
+            current = _smoothed(self._play(setup, signal, edges))
+            edges = np.linspace(0, period, len(current) + 1)
         return Course(edges, setup.amplifier.filtered(edges, current, periodic=True))
 
     def _single_shot(self, setup: Setup, signal: Piecewise, length: float, stop: float) -> Course:
@@ -86,15 +83,13 @@ class Chip:
         edges = np.concatenate([[0, lead], 2 * lead + during, 2 * lead + after])
         levels = np.concatenate([[idle] * 2, signal.mean(during), [idle] * len(after)])
         current = self._play(setup, Piecewise(edges[:-1], levels), edges, periodic=False)
-        edges, current = _resolved(edges[1:] - lead, current[:, 1:], setup.amplifier)
+        edges, current = _resolved(edges[1:] - lead, current[1:], setup.amplifier)
         output = setup.amplifier.filtered(edges, current, periodic=False)
         begin = int(np.abs(edges - lead).argmin())
-        return Course(edges[begin:] - edges[begin], output[:, begin:], 1, output[0, 0])
+        return Course(edges[begin:] - edges[begin], output[begin:], 1, output[0])
 
-    def _play(
-        self, setup: Setup, drive: Signal, edges: Floats, repeats: int = 1, periodic: bool = True
-    ) -> Floats:
-        """Return the chip's current in A, with a row for each repeat."""
+    def _play(self, setup: Setup, drive: Signal, edges: Floats, periodic: bool = True) -> Floats:
+        """Return the chip's current in each slice, in A."""
         voltages = (drive, *map(Constant, setup.levels))
         stimulus = Stimulus(voltages, tuple(edges), setup.temperature, periodic)
         with self._lock:
@@ -103,14 +98,14 @@ class Chip:
             self._settled_on = stimulus
             self._plays += 1
             played = stimulus.replace(
-                repeats=repeats, settle_cycles=0 if settled else None, draw=(self._plays,)
+                repeats=1, settle_cycles=0 if settled else None, draw=(self._plays,)
             )
-            return self._device.acquire(played).batches[Observable.CURRENT]
+            return self._device.acquire(played).current
 
     def warm_up(self, setup: Setup) -> None:
         """Play zero volts, so that a twin compiles before a client waits for it."""
         self._static(replace(setup, drive=Drive()), 1e-3, 1)
-        self._steady(replace(setup, drive=Drive(Sinusoid(1e-9, 1e6), 1e-6)), 1e-6, 1e-6)
+        self._steady(replace(setup, drive=Drive(Sinusoid(1e-9, 1e6), 1e-6)), 1e-6)
 
 
 def amplified(
@@ -150,14 +145,14 @@ def _coarse(signal: Piecewise, edges: Floats) -> Piecewise:
 
 
 def _smoothed(means: Floats) -> Floats:
-    """Return finer sample means of the smooth cycles that have these means."""
-    count, fine = means.shape[1], means.shape[1] * _SINE_REFINEMENT
+    """Return finer sample means of the smooth cycle that has these means."""
+    count, fine = len(means), len(means) * _SINE_REFINEMENT
     order = np.arange(count // 2)
 
     def averaging(samples: int) -> np.ndarray:
         return samples * np.sinc(order / samples) * np.exp(1j * np.pi * order / samples)
 
-    spectrum = np.fft.rfft(means)[:, : len(order)]
+    spectrum = np.fft.rfft(means)[: len(order)]
     return np.fft.irfft(spectrum * averaging(fine) / averaging(count), fine)
 
 
@@ -167,4 +162,4 @@ def _resolved(edges: Floats, current: Floats, amplifier: AmplifierState) -> tupl
     inside = delays < np.diff(edges)[:, np.newaxis]
     fine = _distinct(np.append(edges, (edges[:-1, np.newaxis] + delays)[inside]))
     fine[0] = 0.0
-    return fine, current[:, np.searchsorted(edges, (fine[1:] + fine[:-1]) / 2) - 1]
+    return fine, current[np.searchsorted(edges, (fine[1:] + fine[:-1]) / 2) - 1]

@@ -25,40 +25,29 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """Cycles that are constant between their edges, and a resting level around a burst of them.
+    """A cycle that is constant between its edges, and a resting level around a burst of cycles.
 
     Attributes
     ----------
     edges
         From 0 to the period, in s.
-    rows
-        Different cycles, shape (cycles, slices). Each fills an equal run of the sampled cycles.
     burst
         How many cycles follow t = 0; infinite if they neither start nor end.
     """
 
     edges: Floats
-    rows: Floats
+    volts: Floats
     burst: float = math.inf
     resting: float = 0.0
 
     def sample(self, sampling: Sampling) -> Floats:
         """Return the mean over each sample."""
         times, half = sampling.times, sampling.aperture / 2
-        cycle = np.floor(self._inside(times) / self.edges[-1]).clip(max=self.burst - 1)
-        owner = np.floor((cycle - cycle[0]) * len(self.rows) / (cycle[-1] - cycle[0] + 1))
-        means = np.empty(sampling.count)
-        for number, row in enumerate(self.rows):
-            own = times[owner == number]
-            means[owner == number] = self._area(row, own + half) - self._area(row, own - half)
-        return means / sampling.aperture
+        return (self._area(times + half) - self._area(times - half)) / sampling.aperture
 
-    def _inside(self, times: Floats) -> Floats:
-        return times if math.isinf(self.burst) else times.clip(0, self.burst * self.edges[-1])
-
-    def _area(self, row: Floats, times: Floats) -> Floats:
-        areas = np.append(0.0, np.cumsum(row * np.diff(self.edges)))
-        inside = self._inside(times)
-        cycles, phase = np.divmod(inside, self.edges[-1])
-        outside = self.resting * (times - inside)
-        return cycles * areas[-1] + np.interp(phase, self.edges, areas) + outside
+    def _area(self, times: Floats) -> Floats:
+        areas, period = np.append(0.0, np.cumsum(self.volts * np.diff(self.edges))), self.edges[-1]
+        inside = times if math.isinf(self.burst) else times.clip(0, self.burst * period)
+        cycles = np.floor(inside / period)
+        within = np.interp(inside - cycles * period, self.edges, areas)
+        return cycles * areas[-1] + within + self.resting * (times - inside)

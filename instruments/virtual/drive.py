@@ -45,4 +45,4 @@ class Drive:
         edges = np.linspace(0, self.period or 1.0, _SLICES + 1)
         if isinstance(self.signal, Piecewise):
             edges = np.union1d(edges, self.signal.times)
-        return Course(edges, self.signal.mean(edges)[np.newaxis], self.burst, self.idle)
+        return Course(edges, self.signal.mean(edges), self.burst, self.idle)
