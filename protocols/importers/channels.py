@@ -1,43 +1,40 @@
-"""Give a table's columns their roles, and bring them to volts and amperes at the chip."""
+"""The rows of one file as time, drive and current at the chip."""
 
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.importers.options import ImportOptions
-from protocols.tables import Column, Table, read_table
-from protocols.tables.headings import TIME_NAMES, Heading, conversion, fold, split_heading
-from protocols.units import parse_quantity
+from protocols.measurement import Point
+from protocols.signals import Constant, Signal, Sinusoid
+from protocols.stimulus import Observable, Stimulus
+from protocols.tables import Table
+from protocols.trace import Trace, pool
 
-_DRIVES = "u, v, v0, voltage, drive, bias, input, uin, vin, ubias, vbias, vsd, vds, bias voltage, "
-_DRIVES += "drive voltage, input voltage, source voltage"
-_OUTPUTS = "i, i7, current, iout, isd, ids, output, output 0, output current, measured current"
-_ERRORS = "i err, i error, di, sigma i, err, error, current err, current error, uncertainty"
-_TEMPERATURES = ("T", "temperature", "temp", "sample temperature")
-UNKNOWN_REMEDIES = {
-    "controls": 'the control voltages (--controls "10 mV,0,0,0,0,0", or "0" if all were grounded; '
-    "or columns 'U1 (mV)' to 'U6 (mV)')",
-    "temperature": "the temperature (--temperature \"4.2 K\", or a column 'T (K)')",
-}
+# A control that was measured back is noisy; it is static if it stays within these, in V or shares.
+_STATIC_VOLTS = 1e-4
+_STATIC_SHARE = 0.005
+SAME_TEMPERATURE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """The rows of one file, in SI units at the chip. None stands for what is not known.
+    """Some `rows` of a table, in SI units at the chip. None stands for what is not known.
 
     Attributes
     ----------
     controls
         U1 to U6, each with one value for each row; zero where `unknown` lists the controls.
     unknown
-        The conditions that neither the file nor the user states, as keys of `UNKNOWN_REMEDIES`.
+        Which of "controls" and "temperature" neither the file nor the user states.
     """
 
-    source: str
+    table: Table
+    rows: range
     options: ImportOptions
     time: Floats | None
     drive: Floats | None
@@ -48,239 +45,96 @@ class Channels:
     unknown: tuple[str, ...]
     warnings: tuple[str, ...]
 
+    @property
+    def source(self) -> str:
+        """The file, as messages name it."""
+        return self.table.source
+
+    @property
+    def times(self) -> Floats:
+        """The time, which must be known."""
+        if self.time is None:
+            raise InputError(f"{self.source} has no time axis. Give --time or --sample-interval.")
+        return self.time
+
+    @property
+    def recorded_drive(self) -> Floats:
+        """The drive, which must have been recorded."""
+        if self.drive is None:
+            raise InputError(
+                f"{self.source}: --frequency and --amplitude stand in only for a sine, in a file "
+                "with a time axis. Give --drive, or --sample-interval."
+            )
+        return self.drive
+
+    @property
+    def step(self) -> float:
+        """The mean time between rows, in s."""
+        return float(self.times[-1] - self.times[0]) / (len(self.times) - 1)
+
+    def where(self, row: int) -> str:
+        """Return the file and line of a row, for messages."""
+        return self.table.where(self.rows[row])
+
     def part(self, rows: slice) -> Self:
         """Return some of the rows."""
-        arrays = {key: one[rows] for key, one in vars(self).items() if isinstance(one, np.ndarray)}
+        arrays: dict[str, Any] = {
+            key: one[rows] for key, one in vars(self).items() if isinstance(one, np.ndarray | range)
+        }
         return replace(self, controls=tuple(level[rows] for level in self.controls), **arrays)
 
-
-def with_options(table: Table, options: ImportOptions) -> Table:
-    """Return a table with the headings and the time axis that the options give it."""
-    if options.columns is not None:
-        table = table.renamed(options.columns)
-    if options.time is not None:
-        column = _named(table, options.time, "time")
-        others = tuple(one for one in table.columns if one.name != column.name)
-        table = replace(table, columns=others).with_time(table.numbers(column, "s"))
-    if options.sample_interval is not None:
-        if any(column.label == "time (s)" for column in table.columns):
-            raise InputError(f"{table.source} has a time axis; leave out --sample-interval.")
-        table = table.with_time(options.sample_interval * np.arange(len(table)))
-    return table
-
-
-def _lookup(table: Table, heading: Heading) -> list[Column]:
-    # Keysight calls "1" the channel that everyone else calls "CH1".
-    for spelling in (str.strip, fold, lambda name: fold(name).removeprefix("ch")):
-        found = [one for one in table.columns if spelling(one.name) == spelling(heading.name)]
-        if found:
-            return found
-    return []
-
-
-def _named(table: Table, wanted: str, role: str) -> Column:
-    """Return the column that the user names, in the unit given with it if the file has none."""
-    heading = Heading(wanted) if _lookup(table, Heading(wanted)) else split_heading(wanted)
-    found = _lookup(table, heading)
-    if len(found) != 1:
-        count = "several columns" if found else "no column"
-        raise InputError(
-            f"{table.source} has {count} {wanted!r} for the {role}; it has {table.labels}."
-        )
-    if not heading.unit or conversion(found[0].unit):
-        return found[0]
-    return replace(Column.in_si(heading, found[0].values), name=found[0].name, text=found[0].text)
-
-
-@dataclass
-class _Roles:
-    """Looks for each role in turn, and gathers all that is missing."""
-
-    table: Table
-    options: ImportOptions
-    missing: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def column(self, role: str, unit: str, *names: str) -> Column | None:
-        if (wanted := getattr(self.options, role)) is not None:
-            return _named(self.table, wanted, role)
-        return self.table.find(*names, unit=unit)
-
-    def has_unit(self, column: Column, role: str, example: str) -> bool:
-        if not column.unit:
-            self.missing.append(
-                f'the unit of column {column.name!r} (--{role} "{column.name} ({example})")'
-            )
-        return bool(column.unit)
-
-    def time(self) -> Column | None:
-        timed = [one for one in self.table.columns if one.text is None and one.name != "T"]
-        column = replace(self.table, columns=tuple(timed)).find(*TIME_NAMES, unit="s")
-        if self.options.protocol == "dc":
-            return None
-        if column is None and self.options.protocol is not None:
-            self.missing.append('the time axis (--time COLUMN, or --sample-interval "1 ms")')
-        return column if column and self.has_unit(column, "time", "s") else None
-
-    def output(self) -> Column | None:
-        column = self.column("output", "A", *_OUTPUTS.split(", "))
-        column = column or self.table.find("output", "vout", "uout", "output voltage", unit="V")
-        gain = self.options.gain
-        if column is None:
-            self.missing.append("the column of the output (--output COLUMN)")
-        elif not self.has_unit(column, "output", "V" if gain else "pA"):
-            return None
-        units = [column.unit] if column else [one.unit for one in self.table.columns]
-        if gain is None and "A" not in units and (column is None or column.unit == "V"):
-            self.missing.append(
-                'the amplifier\'s gain (--gain "1e9 V/A", negative if it inverts), since the '
-                "output is not in amperes"
-            )
-        if gain is not None and column is not None and column.unit == "A":
-            raise InputError(
-                f"{self.table.source}: column {column.name!r} is in amperes already. "
-                "Leave out the gain."
-            )
-        return column
-
-    def drive(self, output: Column | None) -> tuple[Table, Column] | None:
-        options, table = self.options, self.table
-        if options.drive and Path(options.drive).suffix and Path(options.drive).is_file():
-            return self._drive_file(Path(options.drive))
-        column = self.column("drive", "V", "U0")
-        if column is None and not (options.frequency and options.amplitude):
-            column = table.find(*_DRIVES.split(", "), unit="V")
-            if column is None or (output and output.name == column.name):
-                self.missing.append(
-                    "the column of the drive (--drive COLUMN or FILE; for a sine that was not "
-                    "recorded, --frequency and --amplitude)"
-                )
-                return None
-        if column is not None and output is not None and column.name == output.name:
-            raise InputError(f"{table.source}: {column.name!r} cannot be both drive and output.")
-        return (table, column) if column and self.has_unit(column, "drive", "V") else None
-
-    def _drive_file(self, path: Path) -> tuple[Table, Column]:
-        other = read_table(path)
-        time, own = other.columns[0], self.table.columns[0]
-        voltages = [column for column in other.columns if column.unit == "V"]
-        if len(voltages) != 1 or time.name != "time":
-            raise InputError(f"{path} should hold a time and one voltage, not {other.labels}.")
-        step = np.ptp(time.values) / len(other)
-        if len(other) != len(self.table) or not np.abs(time.values - own.values).max() <= step:
-            raise InputError(
-                f"{path} and {self.table.source} have different time axes. "
-                "Give two channels of the same acquisition."
-            )
-        self.warnings += other.warnings
-        return other, voltages[0]
-
-    def condition(self, given: float | str | None, unit: str, *names: str) -> Floats | None:
-        """Return a control or the temperature: from the options, a column or the header."""
-        table = self.table
-        if isinstance(given, str):
-            return table.numbers(_named(table, given, names[0]), unit)
-        column = table.find(*names, unit=unit)
-        if column is not None and not column.unit and column.name == "t":
-            column = None
-        if given is None and column is not None:
-            return table.numbers(column, unit)
-        if column is not None and not np.all(column.values == given):
-            self.warnings.append(
-                f"{table.source}: the stated {given:g} {unit} replaces column {column.name!r}."
-            )
-        level = self._in_header(unit, names) if given is None else given
-        return None if level is None else np.broadcast_to(level, len(table))
-
-    def _in_header(self, unit: str, names: tuple[str, ...]) -> float | None:
-        for key, text in self.table.metadata.items():
-            heading = split_heading(key)
-            if fold(heading.name) in map(fold, names):
-                try:
-                    return parse_quantity(f"{text} {heading.unit}", unit)
-                except InputError:
-                    continue
+    def moving_control(self) -> str | None:
+        """Return the name of a control that is not static, if there is one."""
+        for number, level in enumerate(self.controls, 1):
+            if np.ptp(level) and level.std() > _tolerance(_level(level)):
+                return f"U{number}"
         return None
 
+    def has_conditions_of(self, other: "Channels") -> bool:
+        """Return whether both were taken with the same controls and temperature."""
+        for mine, theirs in zip(self.controls, other.controls, strict=True):
+            noise = 2 * max(np.ptp(mine), np.ptp(theirs)) / np.sqrt(len(mine))
+            if abs(_level(mine) - _level(theirs)) > noise:
+                return False
+        if self.temperature is None or other.temperature is None:
+            return self.temperature is other.temperature
+        first, second = _level(self.temperature), _level(other.temperature)
+        return abs(first - second) <= SAME_TEMPERATURE * first
 
-def channels_of(table: Table, options: ImportOptions) -> Channels:
-    """Return the channels of a table.
-
-    Raises
-    ------
-    InputError
-        If roles or the gain are missing; the message names all that is.
-    """
-    table = with_options(table, options)
-    roles = _Roles(table, options)
-    time, output = roles.time(), roles.output()
-    drive = roles.drive(output)
-    controls = [
-        roles.condition(level, "V", f"U{number}", f"control {number}")
-        for number, level in enumerate(options.controls, 1)
-    ]
-    temperature = roles.condition(options.temperature, "K", *_TEMPERATURES)
-    unknown = ["controls"] * any(level is None for level in controls)
-    unknown += ["temperature"] * (temperature is None)
-    if roles.missing or output is None:
-        raise _missing(table, roles.missing, unknown)
-    if temperature is not None and temperature.min() < 0:
-        raise InputError(f"{table.where(int(temperature.argmin()))}: a temperature is below 0 K.")
-    own_errors = (f"{output.name} err", f"{output.name} error")
-    error = roles.column("error", output.unit, *_ERRORS.split(", "), *own_errors)
-    rows = _filled_rows(roles, output, drive[1] if drive else output) if time else slice(None)
-    if drive and options.gain and options.divider is None and fold(drive[1].name) != "u0":
-        roles.warnings.append(
-            "No divider is stated, so the recorded drive counts as the voltage at the chip. "
-            "Give --divider (1 if there is none)."
+    def point(
+        self,
+        drive: Signal,
+        edges: Floats,
+        batches: Floats,
+        weights: Floats | None = None,
+        *,
+        labels: Mapping[str, Any] | None = None,
+        details: Mapping[str, Any] | None = None,
+    ) -> Point:
+        """Return batches of current under a drive, at the conditions of these rows."""
+        temperature = None if self.temperature is None else _level(self.temperature)
+        controls = [_level(level) for level in self.controls]
+        periodic = isinstance(drive, Constant | Sinusoid)
+        stimulus = Stimulus.on_input(
+            drive, edges, controls, temperature=temperature, periodic=periodic
         )
-    unit, gain, zeros = "V" if options.gain else "A", options.gain, np.broadcast_to(0.0, len(table))
-    return Channels(
-        table.source,
-        options,
-        time and table.numbers(time, "s", rows),
-        drive and _divided(drive[0].numbers(drive[1], "V", rows), options.divider),
-        _divided(table.numbers(output, unit, rows), gain),
-        error and _errors(table, error, unit, rows) / abs(gain or 1),
-        tuple((zeros if level is None else level)[rows] for level in controls),
-        None if temperature is None else temperature[rows],
-        tuple(unknown),
-        (*table.warnings, *roles.warnings),
-    )
-
-
-def _divided(values: Floats, divisor: float | None) -> Floats:
-    return values if divisor is None else values / divisor
-
-
-def _errors(table: Table, column: Column, unit: str, rows: slice) -> Floats:
-    errors = table.numbers(column, unit, rows)
-    if errors.min() <= 0:
-        row = range(len(table))[rows][int(errors.argmin())]
-        raise InputError(
-            f"{table.where(row)}: the error in column {column.name!r} is not above zero. "
-            "Give each row its standard error."
+        currents, weights = pool(batches, np.ones(len(batches)) if weights is None else weights)
+        trace = Trace(
+            stimulus.grid,
+            drive.mean(stimulus.grid),
+            {Observable.CURRENT: currents},
+            weights,
+            temperature,
+            details={"source": self.source, **(details or {})},
         )
-    return errors
+        return Point(stimulus, trace, labels or {})
 
 
-def _filled_rows(roles: _Roles, output: Column, drive: Column) -> slice:
-    """Return the rows of a trace without the empty cells that scopes leave at either end."""
-    filled = ~(np.isnan(output.values) | np.isnan(drive.values))
-    first, last = int(filled.argmax()), len(filled) - int(filled[::-1].argmax())
-    if dropped := len(filled) - (last - first):
-        roles.warnings.append(
-            f"{roles.table.source}: {dropped} rows at the ends have an empty channel, "
-            "and were left out."
-        )
-    return slice(first, last)
+def _level(values: Floats) -> float:
+    """Return the mean, without the rounding that would tell equal settings apart."""
+    first = float(values[0])
+    return first if len(values) == 1 or not np.ptp(values) else float(values.mean())
 
 
-def _missing(table: Table, needed: list[str], unknown: list[str]) -> InputError:
-    lines = [f"{table.source} has the columns {table.labels}. It does not state:"]
-    lines += [f"  - {item}" for item in needed]
-    if unknown:
-        lines.append("To compare or calibrate, it also lacks:")
-        lines += [f"  - {UNKNOWN_REMEDIES[name]}" for name in unknown]
-    lines.append("Give these to `nanotwin import` as options, or in a manifest.")
-    return InputError("\n".join(lines))
+def _tolerance(level: float) -> float:
+    return max(_STATIC_VOLTS, _STATIC_SHARE * abs(level))

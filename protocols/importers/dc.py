@@ -1,5 +1,6 @@
 """Turn rows of static voltages and currents into the points of a `dc` run."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -7,27 +8,47 @@ import numpy as np
 from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.experiments.sizes import MAX_POINTS
-from protocols.importers.channels import Channels
+from protocols.importers.channels import SAME_TEMPERATURE, Channels
 from protocols.measurement import Point
 from protocols.signals import Constant
-from protocols.stimulus import Observable, Stimulus
-from protocols.trace import MAX_BATCHES, Trace
+from protocols.trace import MAX_BATCHES
 
 # A table does not say how long each level was held; a steady current does not depend on it.
-_HOLD = (0.0, 0.1)
+_HOLD = 0.1
 # Fewer equal rows are more likely the turning point of a sweep than repeats.
 _MIN_REPEATS = 4
 
 
-def dc_points(channels: Channels) -> list[Point]:
+def dc_points(channels: Channels, warnings: list[str]) -> list[Point]:
     """Return a point for each row, or for each stretch of rows that repeat one setting."""
-    if channels.drive is None:
-        raise InputError(
-            f"{channels.source} has no time axis, so --frequency cannot apply. "
-            "Give --time or --sample-interval, or name the bias column with --drive."
+    if channels.temperature is not None:
+        setpoints = _setpoints(channels.temperature)
+        if not np.array_equal(setpoints, channels.temperature):
+            warnings.append(
+                f"{channels.source}: thermometer readings within {SAME_TEMPERATURE:.0%} of each "
+                "other count as one temperature, their median."
+            )
+        channels = replace(channels, temperature=setpoints)
+    points = [_point(channels.part(rows)) for rows in _settings(channels, channels.recorded_drive)]
+    if any(len(point.trace.weights) < 2 for point in points):
+        warnings.append(
+            f"{channels.source} has no error column, so the errors of its currents are unknown. "
+            "Add one, such as 'I_err (pA)', or name it with --error."
         )
-    drive = channels.drive
-    return [_point(channels, float(drive[rows.start]), rows) for rows in _settings(channels, drive)]
+    return points
+
+
+def _setpoints(readings: Floats) -> Floats:
+    """Replace readings that jitter from row to row by their median, so that curves stay whole."""
+    setpoints = np.array(readings)
+    jumps = np.flatnonzero(np.abs(np.diff(readings)) > SAME_TEMPERATURE * readings[1:]) + 1
+    for stretch in np.split(setpoints, jumps):
+        steps = np.diff(stretch)
+        wanders = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)) > 0
+        is_noise = wanders and np.count_nonzero(steps) > len(stretch) / 3
+        if is_noise and np.ptp(stretch) <= SAME_TEMPERATURE * stretch.max():
+            stretch[:] = np.median(stretch)
+    return setpoints
 
 
 def _settings(channels: Channels, drive: Floats) -> list[slice]:
@@ -49,24 +70,12 @@ def _settings(channels: Channels, drive: Floats) -> list[slice]:
     return settings
 
 
-def _point(channels: Channels, bias: float, rows: slice) -> Point:
-    row, currents = rows.start, channels.current[rows]
-    if channels.error is None:
-        # Neighbouring readings are correlated, so each batch is one unbroken stretch.
-        blocks = np.array_split(currents, min(len(currents), MAX_BATCHES))
-        batches = np.array([block.mean() for block in blocks])
-        weights = np.array([float(block.size) for block in blocks])
-    else:
-        batches, weights = currents + np.array([-1, 1]) * channels.error[row], np.ones(2)
-    temperature = None if channels.temperature is None else float(channels.temperature[row])
-    controls = [level[row] for level in channels.controls]
-    stimulus = Stimulus.on_input(Constant(bias), _HOLD, controls, temperature=temperature)
-    trace = Trace(
-        stimulus.grid,
-        np.array([bias]),
-        {Observable.CURRENT: batches[:, np.newaxis]},
-        weights,
-        temperature,
-        details={} if channels.error is None else {"stated_error": True},
-    )
-    return Point(stimulus, trace)
+def _point(part: Channels) -> Point:
+    drive, edges = Constant(float(part.recorded_drive[0])), np.array([0.0, _HOLD])
+    if part.error is not None:
+        batches = part.current + np.outer([-1, 1], part.error)
+        return part.point(drive, edges, batches, details={"stated_error": True})
+    # Neighbouring readings are correlated, so each batch is one unbroken stretch.
+    blocks = np.array_split(part.current, min(len(part.current), MAX_BATCHES))
+    means = np.array([[block.mean()] for block in blocks])
+    return part.point(drive, edges, means, np.array([float(block.size) for block in blocks]))

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from protocols.errors import InputError
-from protocols.importers.channels import UNKNOWN_REMEDIES, channels_of
+from protocols.importers.experiments import experiment_of
 from protocols.importers.manifest import Source, sources_of
 from protocols.importers.options import ImportOptions
-from protocols.importers.points import Imported, experiment_of, points_of
+from protocols.importers.points import points_of
+from protocols.importers.roles import UNKNOWN_REMEDIES, channels_of
 from protocols.records import Record, read_record, write_record
 from protocols.tables.table import MAX_CELLS
 
@@ -27,36 +28,38 @@ def import_files(
 
     The record's details list the `sources`, the `warnings`, and the conditions left `unknown`.
     """
-    parts: list[Imported] = []
-    sources, unknown, warnings = [], [], []
-    raw: dict[str, tuple[Any, str]] = {}
+    sources, files = [], []
     cells = 0
-    for number, source in enumerate(sources_of(paths, options, manifest), 1):
+    for source in sources_of(paths, options, manifest):
         cells += len(source.table) * len(source.table.columns)
         if cells > MAX_CELLS:
             raise InputError(
                 f"With {source.table.source} this import passes the limit of {MAX_CELLS:,} cells. "
                 "Import the files in several runs."
             )
-        channels = channels_of(source.table, source.options)
-        parts += points_of(channels)
-        sources.append(_described(source))
-        unknown += channels.unknown
-        warnings += channels.warnings
-        for column in source.table.columns:
-            if column.text is None:
-                raw[f"{number} {column.label}"] = (column.values, column.unit)
-    experiment, points = experiment_of(parts, options)
-    warnings += [warning for part in parts for warning in part.warnings]
+        sources.append(source)
+        files.append(channels_of(source.table, source.options))
+    if not files:
+        raise InputError("Nothing is left to import. Name the files that hold the output.")
+    protocol, points, findings = points_of(files)
+    experiment, points = experiment_of(protocol, points, options)
+    unknown = sorted({name for channels in files for name in channels.unknown})
+    warnings = [warning for channels in files for warning in channels.warnings] + findings
     warnings += [
-        f"The import does not state {UNKNOWN_REMEDIES[name]}. The metrics hold as they are, "
-        "but comparing and calibrating need it."
+        f"Not stated: {UNKNOWN_REMEDIES[name]}. The metrics do not depend on it, "
+        "but comparing and calibrating do."
         for name in unknown
     ]
     details = {
-        "sources": sources,
-        "unknown": sorted(set(unknown)),
+        "sources": [_described(source) for source in sources],
+        "unknown": unknown,
         "warnings": list(dict.fromkeys(warnings)),
+    }
+    raw = {
+        f"{number} {column.label}": (column.values, column.unit)
+        for number, source in enumerate(sources, 1)
+        for column in source.table.columns
+        if column.text is None
     }
     return write_record(out, experiment, {"kind": "imported"}, points, details=details, raw=raw)
 

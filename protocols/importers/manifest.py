@@ -10,14 +10,13 @@ from typing import Any
 from protocols.errors import InputError
 from protocols.importers.options import ImportOptions
 from protocols.tables import Column, Table, read_table
-from protocols.tables.headings import fold
+from protocols.tables.headings import FILE_NAMES, fold
 
-_FILE_NAMES = ("file", "filename", "path")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".tdms")
 _CONTROLS = ("u1", "u2", "u3", "u4", "u5", "u6")
 _KEYS = {fold(key): key for key in (*ImportOptions.model_fields, *_CONTROLS)}
 _KEYS |= {"t": "temperature", "temp": "temperature"}
-del _KEYS["protocol"], _KEYS["harmonics"]
+del _KEYS["protocol"], _KEYS["harmonics"], _KEYS["blanking"]
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ def _contents(path: Path) -> list[Path]:
 
 def _is_manifest(table: Table) -> bool:
     """A table of results may also name files, but it has a current."""
-    column = table.find(*_FILE_NAMES)
+    column = table.find(*FILE_NAMES)
     return bool(column and column.text) and all(one.unit != "A" for one in table.columns)
 
 
@@ -90,7 +89,7 @@ def _listed(
         if named and all(len(files) == 1 for files in given):
             raise InputError(f"{manifest.source} has no row for {unlisted}. Add one for each.")
         notes.append(f"{manifest.source} has no row for {unlisted}: not imported.")
-    keys = (*_KEYS, *_FILE_NAMES, "comment", "comments", "note", "notes")
+    keys = (*_KEYS, *FILE_NAMES, "comment", "comments", "note", "notes")
     if unused := [column.name for column in manifest.columns if fold(column.name) not in keys]:
         notes.append(f"{manifest.source}: no option is named {', '.join(unused)}: not used.")
     for path, stated in rows:
@@ -102,7 +101,7 @@ def _listed(
 
 
 def _rows(manifest: Table, options: ImportOptions) -> list[tuple[Path, ImportOptions]]:
-    files = manifest.find(*_FILE_NAMES)
+    files = manifest.find(*FILE_NAMES)
     if files is None or files.text is None:
         raise InputError(
             f"{manifest.source} has no column 'file' of file names; it has {manifest.labels}."

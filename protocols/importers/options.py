@@ -55,9 +55,7 @@ def _six(value: Any) -> Any:
         levels = [0]
     if isinstance(levels, list | tuple) and len(levels) == 1:
         if not re.fullmatch(r"\s*0(\.0*)?\s*([munµ]?V)?\s*", str(levels[0])):
-            raise ValueError(
-                'give six, like "10 mV, 0, 0, -5 mV, 0, 0", or "0" if all are grounded'
-            )
+            raise ValueError('give six, like "10 mV,0,0,-5 mV,0,0", or "0" for all grounded')
         return (0.0,) * 6
     return levels
 
@@ -96,3 +94,12 @@ class ImportOptions(Settings):
     amplitude: Annotated[Volts, Field(gt=0)] | None = None
     """With `frequency`, the sine at the chip for a file that has no drive channel."""
     harmonics: Annotated[Count, Field(le=100)] | None = None
+    blanking: Seconds | None = None
+
+
+def import_options(options: dict[str, Any]) -> ImportOptions:
+    """Return the validated options, without those that are None."""
+    try:
+        return ImportOptions(**{key: value for key, value in options.items() if value is not None})
+    except InputError as error:
+        raise InputError(str(error).replace("ImportOptions: ", "Import option ")) from None

@@ -1,35 +1,167 @@
-"""Tell which protocol a file follows, and make its points."""
+"""Make the points of imported files, under the protocol that their drive shows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
-from protocols.catalog import experiment_class
-from protocols.experiment import Experiment
-from protocols.importers.channels import Channels
+import numpy as np
+
+from protocols.analysis.harmonics import DEFAULT_HARMONICS
+from protocols.analysis.volume import FEATURE_HARMONICS
+from protocols.errors import InputError
+from protocols.importers.channels import SAME_TEMPERATURE, Channels
 from protocols.importers.dc import dc_points
-from protocols.importers.options import ImportOptions
+from protocols.importers.pulses import PulsePair
+from protocols.importers.segments import Segment, acquisitions, segments_of
+from protocols.importers.shots import MAX_WAVEFORM_SAMPLES, pair_point, waveform_point
+from protocols.importers.sine import SineTrace, fit_harmonics
 from protocols.measurement import Point
+from protocols.signals import Sinusoid
+from protocols.units import format_quantity
+
+_NOTABLE_DISTORTION = 0.02
+_FASTEST_READING = 1e-3
 
 
-@dataclass(frozen=True)
-class Imported:
-    """A point, with the file and the protocol that it came from."""
+def points_of(files: Sequence[Channels]) -> tuple[str, list[Point], list[str]]:
+    """Return the protocol, the points and the warnings of files that follow one protocol."""
+    kinds: dict[str, str] = {}
+    points: list[Point] = []
+    segments: list[Segment] = []
+    warnings: list[str] = []
+    for channels in files:
+        if found := _segments(channels):
+            segments += found
+        else:
+            points += dc_points(channels, warnings)
+            if channels.time is not None:
+                warnings.append(
+                    f"{channels.source}: the rows are taken as static readings, without their "
+                    "times. Give --protocol to decide otherwise."
+                )
+        for protocol in [segment.protocol for segment in found] or ["dc"]:
+            kinds.setdefault(protocol, channels.source)
+    if len(kinds) > 1:
+        listed = ", ".join(f"{source} looks like {kind}" for kind, source in kinds.items())
+        raise InputError(
+            f"A run follows one protocol, but {listed}. Import them apart, or give --protocol."
+        )
+    groups = _repeats(segments)
+    points += _at_shared_temperatures(groups, [_point(group, warnings) for group in groups])
+    return kinds.popitem()[0], points, warnings
 
-    source: str
-    protocol: str
-    point: Point
-    warnings: tuple[str, ...] = ()
+
+def _segments(channels: Channels) -> list[Segment]:
+    """Return the segments of a trace; none for DC readings, even if they have time stamps."""
+    asked = channels.options.protocol
+    if channels.time is None or (asked is None and _is_no_trace(channels)):
+        return []
+    parts = acquisitions(channels)
+    if moving := next(filter(None, map(Channels.moving_control, parts)), None):
+        if asked is None:
+            return []
+        raise InputError(
+            f"{channels.source}: control {moving} changes during the trace, and only the input "
+            "may. Give --protocol dc to take each row as a static point."
+        )
+    segments = [segment for part in parts for segment in segments_of(part)]
+    is_plain = asked is None and all(segment.shape is None for segment in segments)
+    return [] if is_plain and _looks_like_readings(channels, parts[0]) else segments
 
 
-def points_of(channels: Channels) -> list[Imported]:
-    """Return the points of one file."""
-    return [Imported(channels.source, "dc", point) for point in dc_points(channels)]
+def _is_no_trace(channels: Channels) -> bool:
+    is_static = channels.drive is not None and not np.ptp(channels.drive)
+    return is_static or (channels.error is not None and bool(np.any(np.diff(channels.times) <= 0)))
 
 
-def experiment_of(
-    parts: Sequence[Imported], options: ImportOptions
-) -> tuple[Experiment, list[Point]]:
-    """Return the experiment that asks for these points."""
-    stimuli = [part.point.stimulus for part in parts]
-    bias = list(dict.fromkeys(float(one.drive.at(0.0)) for one in stimuli))
-    return experiment_class("dc")(bias=bias), [part.point for part in parts]
+def _looks_like_readings(whole: Channels, part: Channels) -> bool:
+    """A program that steps a source stamps its readings unevenly, or states their errors."""
+    is_uneven = np.ptp(np.diff(part.times)) > 0.01 * part.step and part.step > _FASTEST_READING
+    is_stepped = whole.moving_control() is not None or _temperature_moves(whole)
+    return part.error is not None or bool(is_uneven) or is_stepped
+
+
+def _temperature_moves(part: Channels) -> bool:
+    readings = part.temperature
+    return readings is not None and bool(np.ptp(readings) > 0.05 * readings.max())
+
+
+def _repeats(segments: Sequence[Segment]) -> list[list[Segment]]:
+    """Group equal segments that follow each other in a file, and all equal pulse pairs."""
+    groups: list[list[Segment]] = []
+    for segment in segments:
+        candidates = groups
+        if segment.protocol != "paired_pulse":
+            candidates = [
+                one for one in groups[-1:] if one[0].channels.table is segment.channels.table
+            ]
+        group = next((group for group in candidates if group[0].repeats(segment)), None)
+        if group is None:
+            groups.append([segment])
+        else:
+            group.append(segment)
+    return groups
+
+
+def _at_shared_temperatures(groups: list[list[Segment]], points: list[Point]) -> list[Point]:
+    """Give traces whose thermometer readings agree one setpoint, so that a series stays whole."""
+    setpoints: list[float] = []
+    shared = []
+    for group, point in zip(groups, points, strict=True):
+        readings, mean = group[0].channels.temperature, point.stimulus.temperature
+        if readings is not None and mean is not None and np.ptp(readings):
+            near = (one for one in setpoints if abs(one - mean) <= SAME_TEMPERATURE * mean)
+            setpoints.append(next(near, mean))
+            point = replace(point, stimulus=point.stimulus.replace(temperature=setpoints[-1]))
+        shared.append(point)
+    return shared
+
+
+def _point(group: list[Segment], warnings: list[str]) -> Point:
+    first = group[0].channels
+    if _temperature_moves(first):
+        warnings.append(f"{first.source}: the temperature moves by over 5 %; its mean is used.")
+    if sines := [one.shape for one in group if isinstance(one.shape, SineTrace)]:
+        return _sine_point(first, sines, warnings)
+    if pairs := [(one.channels, one.shape) for one in group if isinstance(one.shape, PulsePair)]:
+        return pair_point(pairs)
+    if first.options.protocol is None:
+        warnings.append(
+            f"{first.source}: the drive is neither a whole period of a clean sine nor a pulse "
+            "pair, so it is imported as a waveform. Give --protocol to decide otherwise."
+        )
+    if len(first.times) > MAX_WAVEFORM_SAMPLES:
+        warnings.append(
+            f"{first.source}: the trace is averaged into {MAX_WAVEFORM_SAMPLES:,} samples. "
+            "The record keeps all rows as raw columns."
+        )
+    return waveform_point([segment.channels for segment in group])
+
+
+def _sine_point(channels: Channels, sines: list[SineTrace], warnings: list[str]) -> Point:
+    wanted = channels.options.harmonics or DEFAULT_HARMONICS
+    fit = fit_harmonics(sines, wanted)
+    fitted = [(one.drive.amplitude, one.drive.frequency, one.drive.offset) for one in sines]
+    drive = Sinusoid(*np.mean(fitted, axis=0).tolist())
+    # The grid must not seem to resolve harmonics that the file did not.
+    samples = (
+        max(40, 4 * wanted + 4)
+        if fit.count >= max(wanted, FEATURE_HARMONICS)
+        else 2 * fit.count + 2
+    )
+    periods, distortion = sum(one.periods for one in sines), max(one.distortion for one in sines)
+    findings = {
+        f"its samples resolve only {fit.count} of {wanted} harmonics.": fit.count < wanted,
+        f"with {periods:.1f} periods, the errors come from the residuals of the fit, and may miss "
+        "slow noise.": fit.from_residuals,
+        f"the drive departs from a sine by {distortion:.1%}, which adds to the THD.": (
+            distortion > _NOTABLE_DISTORTION
+        ),
+        "without a drive channel, the phases count from the first sample.": channels.drive is None,
+        f"the fitted frequency, {format_quantity(drive.frequency, 'Hz')}, is used instead of the "
+        "stated one.": abs((channels.options.frequency or drive.frequency) / drive.frequency - 1)
+        > 1e-3,
+    }
+    warnings += [f"{channels.source}: {finding}" for finding, holds in findings.items() if holds]
+    edges = np.linspace(0, 1 / drive.frequency, samples + 1)
+    details = {"periods": periods, "drive_distortion": distortion}
+    return channels.point(drive, edges, fit.sample_means(samples), fit.weights, details=details)

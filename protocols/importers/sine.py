@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocols.arrays import Floats
 from protocols.signals import Sinusoid
@@ -19,6 +20,8 @@ _MIN_FREEDOM = 4
 _DRIVE_SAMPLES = 200_000
 _SCAN_SAMPLES = 5000
 _CHUNK = 4096
+# One lag alone is blind to a harmonic with four samples in its period.
+_LAGS = 2
 _WHOLE_PERIOD = 0.97
 MIN_SAMPLES_PER_PERIOD = 3
 
@@ -59,26 +62,31 @@ def fit_drive(time: Floats, drive: Floats, current: Floats) -> SineTrace:
     """Return the trace with the sine that fits its drive best; `time` starts at zero."""
     span = float(time[-1])
     # Random rows cannot alias with the drive, as every n-th row could.
-    rows = _some_rows(len(time) - 1, _DRIVE_SAMPLES)
+    rows = _some_rows(len(time) - _LAGS, _DRIVE_SAMPLES)
     scan = _some_rows(len(time), _SCAN_SAMPLES)
     guesses = np.maximum(_spectral_peak(time, drive) + np.linspace(-1, 1, 17), 0.25)
     turns = min(guesses, key=lambda guess: _sine_fit(time[scan] / span, drive[scan], guess)[1])
-    everywhere = np.append(rows, len(time) - 1)
+    everywhere = np.append(rows, np.arange(len(time) - _LAGS, len(time)))
     position, level = time[everywhere] / span, drive[everywhere]
     turns = _refined(position, level, float(turns))
     (offset, sine, cosine), misfit = _sine_fit(position, level, turns)
     amplitude = math.hypot(sine, cosine)
     offset = float(offset) if abs(offset) > 1e-9 * amplitude else 0.0
     fitted = Sinusoid(amplitude, turns / span, offset, math.atan2(cosine, sine))
-    # Noise averages out of the product of neighbouring residuals, and distortion does not.
-    products = (drive[rows] - fitted.at(time[rows])) * (drive[rows + 1] - fitted.at(time[rows + 1]))
-    smooth = max(abs(products.mean()) - 2 * products.std() / math.sqrt(len(rows)), 0.0)
-    is_buried = misfit >= amplitude**2 / 4
-    distortion = math.inf if is_buried else math.sqrt(2 * smooth) / amplitude
-    return SineTrace(time, current, fitted, distortion)
+    if misfit >= amplitude**2 / 4:
+        return SineTrace(time, current, fitted, math.inf)
+    residuals = [drive[rows + lag] - fitted.at(time[rows + lag]) for lag in range(_LAGS + 1)]
+    return SineTrace(time, current, fitted, math.sqrt(2 * _smooth_power(residuals)) / amplitude)
 
 
-def _some_rows(count: int, most: int) -> np.ndarray:
+def _smooth_power(residuals: list[Floats]) -> float:
+    """Noise averages out of the product of neighbouring residuals, and distortion does not."""
+    products = residuals[0] * np.array(residuals[1:])
+    chance = products.std(axis=1) / math.sqrt(products.shape[1])
+    return max(float(np.max(np.abs(products.mean(axis=1)) - chance)), 0.0)
+
+
+def _some_rows(count: int, most: int) -> NDArray[np.int64]:
     if count <= most:
         return np.arange(count)
     return np.sort(np.random.default_rng(0).integers(count, size=most))

@@ -10,13 +10,13 @@ import numpy as np
 
 from protocols.errors import InputError
 from protocols.tables.cells import AmbiguousNumberError, Notation, is_missing, is_value, split_unit
-from protocols.tables.headings import Heading, conversion, fold
+from protocols.tables.headings import FILE_NAMES, Heading, conversion, fold
 from protocols.tables.sheet import SPACES, Sheet, is_comment, split_line
 from protocols.tables.table import Column, Table, check_size
 from protocols.tables.text import count_lines
 
 _REMARKS = frozenset(("comment", "comments", "note", "notes", "remark", "remarks"))
-_NAMES = _REMARKS | {"file", "filename", "path", "name", "sample", "drive", "output", "columns"}
+_NAMES = _REMARKS | FILE_NAMES | {"name", "sample", "drive", "output", "columns"}
 _ROWS_THAT_SHOW_A_FORMAT = 5
 _MAX_ASIDES = 200_000
 
@@ -145,7 +145,7 @@ class Body:
     def _is_data(self, cells: list[str]) -> bool:
         if len(self.headings) > 1 and self.sheet.delimiter == SPACES:
             return any(map(is_value, cells[:2])) or all(map(is_missing, cells))
-        lists_files = any(fold(name) in ("file", "filename", "path") for name, _ in self.headings)
+        lists_files = any(fold(name) in FILE_NAMES for name, _ in self.headings)
         return any(map(is_value, cells)) or all(map(is_missing, cells)) or lists_files
 
     def _add_row(self, cells: list[str], index: int) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from protocols.arrays import Floats
 
 TIME_NAMES = ("time", "t", "times", "elapsed time", "elapsed", "timestamp", "zeit", "tijd")
+FILE_NAMES = frozenset(("file", "filename", "path"))
 
 _BASES = {
     "V": "v volt volts",
@@ -59,7 +60,7 @@ class Conversion(NamedTuple):
 _OTHER_UNITS = {
     **dict.fromkeys(("min", "minute", "minutes"), Conversion("s", factor=60.0)),
     **dict.fromkeys(("h", "hour", "hours"), Conversion("s", factor=3600.0)),
-    **dict.fromkeys(("°c", "degc", "deg c", "celsius"), Conversion("K", shift=273.15)),
+    **dict.fromkeys(("°c", "degc", "celsius"), Conversion("K", shift=273.15)),
     "aF": Conversion("F", -18),
 }
 
@@ -80,7 +81,7 @@ def conversion(unit: str, name: str = "") -> Conversion | None:
     No nanoparticle network sees megavolts or peta-amperes, so "MV" and "PA" are mV and pA.
     Both "mHz" and "MHz" occur, so those count only when they are spelled properly.
     """
-    written = unicodedata.normalize("NFKC", unit).strip()
+    written = unicodedata.normalize("NFKC", unit).replace(" ", "")
     folded = written.casefold()
     if other := _OTHER_UNITS.get(written) or _OTHER_UNITS.get(folded):
         return other
@@ -114,7 +115,7 @@ def bare_unit(cell: str) -> str:
 
 def split_heading(cell: str) -> Heading:
     """Split a heading such as "I (pA)", "I [pA]", "I / pA", "I in pA" or "I_pA"."""
-    text = " ".join(cell.split())
+    text = " ".join(unicodedata.normalize("NFKC", cell).split())
     if (match := _BRACKETED.fullmatch(text)) and match[1]:
         return Heading(match[1], bare_unit(match[2]))
     if (match := _SUFFIXED.fullmatch(text)) and (known := conversion(match[2], match[1])):

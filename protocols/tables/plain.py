@@ -7,43 +7,66 @@ from dataclasses import replace
 from protocols.errors import InputError
 from protocols.tables.body import Body
 from protocols.tables.cells import is_missing, is_value
-from protocols.tables.headings import Heading, bare_unit, conversion, fold, split_heading
+from protocols.tables.headings import (
+    FILE_NAMES,
+    Heading,
+    bare_unit,
+    conversion,
+    fold,
+    split_heading,
+)
 from protocols.tables.sheet import SPACES, Sheet, is_comment, split_line
 from protocols.tables.table import Table
 
 _UNIT_AFTER_SPACE = re.compile(r"\s+(?=[(\[/])|(?<=/)\s+")
+_FILE = re.compile(r".+\.[A-Za-z]\w{1,3}")
 _KEY_AND_VALUE = re.compile(r"([^:=,;\t]+)[:=,;\t][,;\s]*(.+)")
 
 
 def read_plain(sheet: Sheet) -> Table:
     """Read title rows, then names, then perhaps units, then data; or data alone."""
-    first, width = _first_data(sheet)
+    first, width = _first_listed_file(sheet) or _first_data(sheet)
     above = [index for index in range(first) if sheet.rows[index]]
     # Comments are a last resort: numpy.savetxt puts the names in one.
     for candidates in ([index for index in above if not is_comment(sheet.head[index])], above):
         if found := _header(sheet, candidates, width):
             names_at, start, headings = found
             table = Body(sheet, start, headings).read("table")
-            return replace(table, metadata=title_metadata(sheet.head[:names_at]))
+            return replace(table, metadata=_title_metadata(sheet.head[:names_at]))
     return _read_headerless(sheet, above, first, width)
 
 
-def headings_of(names: list[str], units: list[str]) -> list[Heading]:
+def _headings(names: list[str], units: list[str]) -> list[Heading]:
     """Return the headings from a row of names and a row of units, which may be shorter."""
     headings = []
     for position, name in enumerate(names):
         heading = split_heading(name or f"column {position + 1}")
         unit = bare_unit(units[position]) if position < len(units) else ""
-        if unit and heading.unit != unit:
+        if unit and not conversion(heading.unit):
             heading = Heading(name or heading.name, unit)
         headings.append(heading)
     return headings
 
 
-def title_metadata(lines: list[str]) -> dict[str, str]:
+def _title_metadata(lines: list[str]) -> dict[str, str]:
     """Return the "key: value", "key = value" and "key,value" pairs of some title lines."""
     matches = (_KEY_AND_VALUE.fullmatch(line.replace('"', "").strip("#%/,; \t")) for line in lines)
     return {match[1].strip(): match[2].strip() for match in matches if match}
+
+
+def _first_listed_file(sheet: Sheet) -> tuple[int, int] | None:
+    """Return the first row and the width of a list of files, whose rows need hold no number."""
+    at = sheet.find_row(lambda cells: FILE_NAMES.intersection(cells))
+    if at is None or is_comment(sheet.head[at]):
+        return None
+    names, first = sheet.rows[at], sheet.next_filled(at)
+    if _is_units(sheet.rows[first]):
+        first = sheet.next_filled(first)
+    position = next(place for place, name in enumerate(names) if fold(name) in FILE_NAMES)
+    # A title such as "File,run7.csv" has no file names below it.
+    below = "".join(sheet.rows[first][position : position + 1])
+    is_list = _FILE.fullmatch(below) and not any(map(is_value, names))
+    return (first, len(names)) if is_list else None
 
 
 def _first_data(sheet: Sheet) -> tuple[int, int]:
@@ -53,11 +76,6 @@ def _first_data(sheet: Sheet) -> tuple[int, int]:
         for index, row in enumerate(sheet.rows)
         if any(map(is_value, row)) and not is_comment(sheet.head[index])
     }
-    names_at = sheet.find_row(lambda cells: {"file", "filename", "path"} & set(cells))
-    if names_at is not None and not any(map(is_value, sheet.rows[names_at])):
-        names = sheet.rows[names_at]
-        if len(names) > 1 and all(len(sheet.rows[at]) <= len(names) for at in shapes):
-            return min((at for at in shapes if at > names_at), default=names_at + 1), len(names)
     if not shapes:
         raise InputError(
             f"{sheet.path} has no row of numbers in its first {len(sheet.head):,} lines. A table "
@@ -92,7 +110,7 @@ def _words(sheet: Sheet, index: int, width: int) -> list[str] | None:
 def _is_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells if bare_unit(cell)]
     known = [cell for cell in filled if cell != bare_unit(cell) or conversion(cell)]
-    return 2 * len(known) > len(filled)
+    return 2 * len(known) > len(filled) or set(cells) - {""} == {"-"}
 
 
 def _header(sheet: Sheet, above: list[int], width: int) -> tuple[int, int, list[Heading]] | None:
@@ -104,14 +122,26 @@ def _header(sheet: Sheet, above: list[int], width: int) -> tuple[int, int, list[
             # Origin puts a row of comments below the units.
             remarks = [at for at in above[place:] if not any(map(is_value, sheet.rows[at]))]
             start = index + 2 if index + 1 in remarks and _is_full(sheet, index + 1) else index + 1
-            return above[place - 1], start, headings_of(names, units)
+            _check_units(sheet, index, names, units)
+            return above[place - 1], start, _headings(names, units)
     rows = [(index, names) for index in above if (names := _words(sheet, index, width))]
     if not rows:
         return None
     # A row of words such as "overload" may stand between the names and the first numbers.
     with_units = [row for row in rows if any(split_heading(name).unit for name in row[1])]
     index, names = (with_units or rows)[-1]
-    return index, index + 1, headings_of(names, [])
+    return index, index + 1, _headings(names, [])
+
+
+def _check_units(sheet: Sheet, index: int, names: list[str], units: list[str]) -> None:
+    for (name, first), second in zip(
+        map(split_heading, names), map(bare_unit, units), strict=False
+    ):
+        readings = {conversion(first, name), conversion(second, name)}
+        if len(readings) > 1 and None not in readings:
+            raise sheet.error(
+                index, f"column {name!r} is said to be in both {first!r} and {second!r}. Keep one."
+            )
 
 
 def _is_full(sheet: Sheet, index: int) -> bool:
@@ -134,7 +164,7 @@ def _read_headerless(sheet: Sheet, above: list[int], first: int, width: int) -> 
                 "semicolons between the cells.",
             )
     width = max(width, len(sheet.rows[first]))
-    table = Body(sheet, start, headings_of([""] * width, [])).read("headerless")
+    table = Body(sheet, start, _headings([""] * width, [])).read("headerless")
     if titles:
         table = table.with_warning(f"{sheet.path}: read as a title up to line {titles[-1] + 1}.")
-    return replace(table, metadata=title_metadata(sheet.head[:start]))
+    return replace(table, metadata=_title_metadata(sheet.head[:start]))

@@ -8,7 +8,7 @@ import numpy as np
 from protocols.tables.body import Body
 from protocols.tables.cells import is_number
 from protocols.tables.headings import Heading, fold, split_heading
-from protocols.tables.plain import headings_of
+from protocols.tables.plain import read_plain
 from protocols.tables.sheet import Sheet, is_comment
 from protocols.tables.table import Table
 from protocols.tables.text import decode_text
@@ -25,8 +25,7 @@ def read_pymeasure(sheet: Sheet) -> Table | None:
     at = None if first is None else sheet.find_row(lambda cells: cells == ["data"], first)
     if at is None or not is_comment(sheet.head[at]):
         return None
-    names_at = sheet.next_filled(at)
-    table = Body(sheet, names_at + 1, headings_of(sheet.rows[names_at], [])).read("pymeasure")
+    table = replace(read_plain(sheet), format="pymeasure")
     matches = (_PARAMETER.fullmatch(line.strip('",;')) for line in sheet.head[:at])
     return replace(table, metadata={one[1]: _unescaped(one[2]) for one in matches if one})
 

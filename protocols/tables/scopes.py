@@ -74,12 +74,13 @@ def read_tektronix_tds(sheet: Sheet) -> Table | None:
     header = [row[:2] for row in sheet.rows[at:] if row and row[0]]
     headings = [Heading("time", "s")]
     # A saved set of channels stands side by side, each with its own header and time.
-    for left in range(0, len(sheet.rows[at]), 6):
+    lefts = [left for left, cell in enumerate(sheet.rows[at]) if fold(cell) == "recordlength"]
+    for number, left in enumerate(lefts, 1):
         keys = {fold(row[left]): row[left + 1] for row in sheet.rows[at:] if row[left + 1 :]}
         if left:
-            headings += [Heading(f"note {position}") for position in range(left - 1, left + 3)]
+            headings += [Heading(f"note {position}") for position in range(len(headings), left)]
             headings.append(Heading(f"time {left}", "s"))
-        name = keys.get("source") or f"CH{left // 6 + 1}"
+        name = keys.get("source") or f"CH{number}"
         headings.append(Heading(name, keys.get("verticalunits", "V")))
     table = Body(sheet, at, headings, skip_cells=_TDS_HEADER_CELLS).read("tektronix-tds")
     channels = (column for column in table.columns if not column.name.startswith("note "))

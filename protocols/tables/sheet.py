@@ -5,12 +5,12 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 from protocols.errors import InputError
 from protocols.tables.cells import Notation, is_number, is_value
-from protocols.tables.headings import fold
+from protocols.tables.headings import FILE_NAMES, fold
 from protocols.tables.text import file_encoding
 
 SPACES = " "
@@ -67,7 +67,12 @@ class Sheet:
     def head(self) -> list[str]:
         """The first lines, without line ends. The header must lie within them."""
         lines = (line for chunk in self.chunks() for line in chunk)
-        return [line.rstrip("\n").lstrip("\ufeff") for line in islice(lines, _HEAD_LINES)]
+        head = [line.rstrip("\n").lstrip("\ufeff") for line in islice(lines, _HEAD_LINES)]
+        for index, (line, following) in enumerate(pairwise(head)):
+            # A spreadsheet quotes a heading that runs over two lines; a blank keeps the numbering.
+            if head[index].count('"') % 2 and '"' in following and not is_comment(line):
+                head[index : index + 2] = "", f"{head[index]} {following}"
+        return head
 
     @cached_property
     def delimiter(self) -> str:
@@ -75,7 +80,8 @@ class Sheet:
         lines = [line for line in self.head if line.strip() and not is_comment(line)][-100:]
         present = [mark for mark in "\t;,|" if sum(mark in line for line in lines) > len(lines) / 4]
         if not present:
-            return SPACES
+            is_file_list = lines and fold(lines[0]) in FILE_NAMES
+            return "," if is_file_list else SPACES
         scores = {mark: _digits_in_values(lines, mark) for mark in present}
         best = max(present, key=scores.__getitem__)
         # Spaces also occur inside cells, so they count only in lines of nothing but numbers.

@@ -32,12 +32,15 @@ class Column:
         One number for each row; NaN where a cell is empty or holds text.
     text
         The cells of a column of words, such as file names; None for a column of numbers.
+    written_unit
+        The file's own spelling of a unit that was converted.
     """
 
     name: str
     unit: str
     values: Floats
     text: tuple[str, ...] | None = None
+    written_unit: str = ""
 
     @classmethod
     def in_si(cls, heading: Heading, values: Floats) -> Self:
@@ -46,7 +49,8 @@ class Column:
         if known is None:
             return cls(heading.name, heading.unit, values)
         is_time = known.unit == "s" and is_time_name(heading.name)
-        return cls("time" if is_time else heading.name, known.unit, known.apply(values))
+        name = "time" if is_time else heading.name
+        return cls(name, known.unit, known.apply(values), written_unit=heading.unit)
 
     @property
     def label(self) -> str:
@@ -169,17 +173,19 @@ class Table:
                 f"but {len(given)} names were given. Give one for each column."
             )
         pairs = zip(self.columns, map(split_heading, given), strict=True)
-        return replace(self, columns=tuple(self._renamed(*pair) for pair in pairs))
+        return replace(self, columns=tuple(self.relabelled(*pair) for pair in pairs))
 
-    def _renamed(self, column: Column, heading: Heading) -> Column:
+    def relabelled(self, column: Column, heading: Heading) -> Column:
+        """Return a column under another heading, which may supply the unit that it lacks."""
         if column.text is not None:
             return replace(column, name=heading.name or column.name)
-        if conversion(column.unit) and heading.unit not in ("", column.unit):
+        if conversion(column.unit) and heading.unit not in ("", column.unit, column.written_unit):
             raise InputError(
                 f"{self.source} states the unit of column {column.label!r} itself. "
                 f"Give the name {heading.name!r} without a unit."
             )
-        named = Heading(heading.name or column.name, heading.unit or column.unit)
+        unit = column.unit if conversion(column.unit) else heading.unit or column.unit
+        named = Heading(heading.name or column.name, unit)
         return Column.in_si(named, column.values)
 
 
