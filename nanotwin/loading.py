@@ -1,6 +1,7 @@
 """Read experiment and device files."""
 
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,10 @@ def read_toml(path: Path | str) -> dict[str, Any]:
         raise InputError(f"{path} is over {_MAX_BYTES >> 20} MB; give a TOML file of settings.")
     text = decode_text(content, str(path))
     try:
-        return tomllib.loads(text)
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text)
+        # Text pasted from a web page or a mail often has no-break spaces, which nobody can see.
+        return tomllib.loads(text.replace("\u00a0", " "))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. {_TOML_HINTS}") from None
 

@@ -47,10 +47,10 @@ def to_image(record: Record, *, journal_open: bool = False) -> memoryview:
     They are built in memory because the HDF5 library does not recover from a full disk.
     """
     image = io.BytesIO()
-    # The 1.8 format is the oldest whose structures carry checksums.
-    with h5py.File(image, "w", libver=("v108", "v108")) as file:
-        _label(file, format=FORMAT, protocol=record.protocol, identity=record.identity)
-        _label(file, started=record.sessions[0]["started"], finished=record.finished or "")
+    # The 1.10 format is the oldest in which the index of chunks carries checksums.
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        _label(file, protocol=record.protocol, started=record.sessions[0]["started"])
+        file.attrs["format"] = np.bytes_(FORMAT)
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["points"] = len(record.points)
         file.attrs["complete"] = record.complete
@@ -60,11 +60,14 @@ def to_image(record: Record, *, journal_open: bool = False) -> memoryview:
         traces = file.create_group("traces")
         for number, indices in enumerate(_equal_shapes(record.points)):
             _write_stack(traces.create_group(str(number)), record.points, indices)
-        _write_raw(file.create_group("raw", track_order=True), record.raw)
+        raw = _write_raw(file.create_group("raw"), record.raw)
+        index = {"identity": record.identity, "finished": record.finished, "raw": raw}
+        _write_json(file, "index", index)
     return image.getbuffer()
 
 
 def _label(node: h5py.HLObject, **texts: str) -> None:
+    # Only for people. These live in a heap without checksums, where damage can hang a reader.
     for name, text in texts.items():
         node.attrs[name] = text.replace("\0", "").encode("utf-8", "replace").decode("utf-8")
 
@@ -114,14 +117,17 @@ def _write_stack(group: h5py.Group, points: Sequence[Point], indices: list[int])
             group[name][start : start + rows] = np.array([arrays[name] for arrays in slab])
 
 
-def _write_raw(group: h5py.Group, raw: Mapping[str, RawArray]) -> None:
+def _write_raw(group: h5py.Group, raw: Mapping[str, RawArray]) -> list[dict[str, str]]:
+    entries = []
     for name, (values, unit) in raw.items():
         key = re.sub(r"[^\w ()+-]", "_", name) or "_"
         while key in group:
             key += "_"
         numbers = np.asarray(values, dtype=float)
         checked = numbers.ndim > 0 and math.prod(numbers.shape) > 0
-        _label(group.create_dataset(key, data=numbers, fletcher32=checked), name=name, units=unit)
+        _label(group.create_dataset(key, data=numbers, fletcher32=checked), units=unit)
+        entries.append({"key": key, "name": name, "unit": unit})
+    return entries
 
 
 def from_file(handle: BinaryIO, path: Path) -> tuple[Record, bool]:
@@ -144,7 +150,8 @@ def from_file(handle: BinaryIO, path: Path) -> tuple[Record, bool]:
 
 
 def _check_format(file: h5py.File, path: Path) -> None:
-    if str(file.attrs.get("format")) != FORMAT:
+    stated = file.attrs.get("format")
+    if not isinstance(stated, bytes) or stated != FORMAT.encode():
         raise InputError(
             f"{path} is an HDF5 file, but not a nanotwin run record. "
             "Give a file written by `nanotwin run` or `nanotwin import`."
@@ -161,19 +168,20 @@ def _read(file: h5py.File, path: Path) -> Record:
     fields["sessions"] = tuple(fields["sessions"])
     if not isinstance(fields["experiment"]["protocol"], str):
         raise ValueError("it names no protocol")
+    index = _read_json(file, "index")
     points: dict[int, Point] = {}
-    for group in file["traces"].values():
-        points |= _read_stack(group)
+    for name in file["traces"]:
+        points |= _read_stack(file["traces"][name])
     return Record(
         path=path,
-        points=tuple(points[index] for index in range(file.attrs["points"])),
+        points=tuple(points[number] for number in range(file.attrs["points"])),
         complete=bool(file.attrs["complete"]),
         raw={
-            dataset.attrs["name"]: RawArray(dataset[()], dataset.attrs["units"])
-            for dataset in (file["raw"][key] for key in file["raw"])
+            entry["name"]: RawArray(file["raw"][entry["key"]][()], entry["unit"])
+            for entry in index["raw"]
         },
-        finished=file.attrs["finished"] or None,
-        identity=file.attrs["identity"],
+        finished=index["finished"],
+        identity=index["identity"],
         **fields,
     )
 

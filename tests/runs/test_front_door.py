@@ -79,7 +79,9 @@ def test_a_console_that_is_not_utf8_still_gets_the_result():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_toml_from_any_editor_is_read(encoding):
-    Path("saved.toml").write_bytes(SINE.replace("\n", "\r\n").encode(encoding))
+    Path("saved.toml").write_bytes(
+        SINE.replace("\n", "\r\n").replace(" =", "\xa0=").encode(encoding)
+    )
     assert load_experiment("saved.toml").amplitude == 0.039
 
 

@@ -114,6 +114,13 @@ def test_a_flipped_bit_never_changes_a_number_or_a_setting_unnoticed(stored):
             read_record(stored)
 
 
+def test_damage_to_the_heap_of_labels_costs_no_point(stored):
+    content, original = bytearray(stored.read_bytes()), read_record(stored)
+    content[content.index(b"GCOL")] ^= 1
+    stored.write_bytes(content)
+    assert_same_points(read_record(stored).points, original.points)
+
+
 def test_a_journal_cut_anywhere_gives_its_whole_points(running):
     path, journal, whole = running
     content, counts = journal.read_bytes(), []
