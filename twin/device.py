@@ -11,6 +11,7 @@ import numpy as np
 
 from protocols.device import Capabilities, Device
 from protocols.errors import InputError, LimitError
+from protocols.signals import Sinusoid
 from protocols.stimulus import Observable, Stimulus
 from protocols.trace import MAX_BATCHES, Trace
 from twin.electrostatics import Electrostatics
@@ -25,6 +26,7 @@ MAX_VOLTAGE = 1000.0
 MAX_TEMPERATURE = 100_000.0
 MAX_TRACKED_VALUES = 50_000_000
 MAX_CYCLES = 10**15
+MAX_PERIODS_IN_A_CYCLE = 100_000
 
 # Nominal seconds of Python around the kernel, for each acquisition.
 _OVERHEAD = 1e-3
@@ -117,6 +119,12 @@ class Twin(Device):
             raise LimitError(f"The twin's temperature is limited to {MAX_TEMPERATURE:g} K.")
         if max(stimulus.cycles, stimulus.repeats, stimulus.settle_cycles or 0) > MAX_CYCLES:
             raise LimitError(f"The twin plays at most {MAX_CYCLES:.0e} periods or repeats.")
+        frequencies = [each.frequency for each in stimulus.voltages if isinstance(each, Sinusoid)]
+        if max(frequencies, default=0) * stimulus.cycle_time > MAX_PERIODS_IN_A_CYCLE:
+            raise LimitError(
+                f"One cycle holds more than {MAX_PERIODS_IN_A_CYCLE:,} periods of a sinusoid, "
+                "which needs too many time slices. Make the cycle one period and raise its count."
+            )
         if stimulus.observables & {Observable.POTENTIALS, Observable.CHARGES}:
             values = MAX_BATCHES * (len(stimulus.edges) - 1) * self.network.particles
             if values > MAX_TRACKED_VALUES:

@@ -5,13 +5,10 @@ import math
 import numpy as np
 
 from protocols.arrays import Floats
-from protocols.errors import LimitError
 from protocols.signals import Constant, Piecewise, Sinusoid
 from protocols.stimulus import INPUT, Stimulus
 from twin.kernel import Slices
 from twin.model import Model, thermal_voltage
-
-MAX_SLICES = 4_000_000
 
 # A cubic then follows a sine to 5e-7 of its amplitude.
 _SLICES_PER_PERIOD = 32
@@ -97,11 +94,6 @@ class Schedule:
         cuts = np.unique(np.concatenate(knots).clip(0, stimulus.cycle_time))
         fastest = max((s.frequency for s in signals if isinstance(s, Sinusoid)), default=0.0)
         parts = np.ceil(np.diff(cuts) * fastest * _SLICES_PER_PERIOD - 1e-6).clip(min=1)
-        if parts.sum() > MAX_SLICES:
-            raise LimitError(
-                f"One cycle of this stimulus needs {parts.sum():.3g} time slices, and the twin's "
-                f"limit is {MAX_SLICES:,}. Use a shorter cycle or table."
-            )
         position = np.append(0, np.cumsum(parts))
         return np.unique(np.interp(np.arange(position[-1] + 1), position, cuts))
 
