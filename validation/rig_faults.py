@@ -23,7 +23,7 @@ def main() -> int:
     logging.disable(logging.WARNING)
     harmed = 0
     with tempfile.TemporaryDirectory() as folder:
-        messages = run_with_fault(None, 0, Path(folder) / "clean.h5", timeout=20).messages
+        messages = run_with_fault(None, 0, Path(folder) / "clean.h5").messages
         print(f"The run has {len(messages)} messages.")
         for fault in options.faults:
             steps, finished, before = range(options.first, len(messages), options.stride), 0, harmed

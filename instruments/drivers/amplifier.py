@@ -50,8 +50,7 @@ class SR570(Amplifier):
         """Send every setting. The bias goes first, since it lies on the output electrode."""
         commands = ["BSON 0", "BSLV 0", "IOON 0", "SUCM 0", "FLTT 5", "INVT 0", "BLNK 0"]
         commands += [f"GNMD {_MODES[mode]}", f"SENS {_sensitivity_index(gain)}", "ROLD"]
-        # Twice, since a lost line would go unnoticed and scale all the data.
-        for command in commands * 2:
+        for command in commands:
             self.write(command)
 
 

@@ -1,14 +1,13 @@
 """The waveform generator that drives the input electrode."""
 
-import re
-
 from instruments.drivers.roles import Generator, Output, SampledWave, SineWave
-from instruments.drivers.scpi import ReplyError, confirmed
+from instruments.drivers.scpi import ReplyError, confirmed, parse_choice, parse_number, parse_switch
 
 _SOURCE_RESISTANCE = 50.0
 _OPEN_CIRCUIT = 9.9e37
 _FULL_SCALE_CODE = 32767
 _WAVE_NAME = "NANOTWIN"
+_FUNCTIONS = ("DC", "SIN", "ARB", "SQU", "TRI", "RAMP", "PULS", "PRBS", "NOIS")
 
 
 class Keysight33500(Generator):
@@ -26,15 +25,21 @@ class Keysight33500(Generator):
 
     def output(self, channel: int) -> Output:
         """Read what an open circuit gets, which is twice the display at the 50 Ohm setting."""
-        enabled = self.ask_switch(f"OUTP{channel}?")
-        factor = self._load_factor(channel)
-        level = factor * self.ask_number(f"SOUR{channel}:VOLT:OFFS?")
-        if self._function(channel) == "DC":
+        headers = ("FUNC", "VOLT:OFFS", "VOLT:UNIT", "VOLT")
+        on, load, function, offset, unit, amplitude = self.ask_all(
+            f"OUTP{channel}?",
+            f":OUTP{channel}:LOAD?",
+            *(f":SOUR{channel}:{header}?" for header in headers),
+        )
+        enabled, factor = parse_switch(on), _load_factor(load)
+        level = factor * parse_number(offset)
+        if parse_choice(function, *_FUNCTIONS) == "DC":
             return Output(enabled, level)
-        if self.ask_choice(f"SOUR{channel}:VOLT:UNIT?", "VPP", "VRMS", "DBM") != "VPP":
+        if parse_choice(unit, "VPP", "VRMS", "DBM") != "VPP":
             # Only the display changes; the other units depend on the wave's shape.
             self.set_choice(f"SOUR{channel}:VOLT:UNIT", "VPP")
-        return Output(enabled, level, factor * self.ask_number(f"SOUR{channel}:VOLT?") / 2)
+            amplitude = self.ask(f"SOUR{channel}:VOLT?")
+        return Output(enabled, level, factor * parse_number(amplitude) / 2)
 
     def set_level(self, channel: int, level: float) -> None:
         """Step the offset, in V into an open circuit."""
@@ -50,7 +55,7 @@ class Keysight33500(Generator):
         self.set_switch(f"OUTP{channel}", False)
         self.set_switch(f"{source}:VOLT:LIM:STAT", False)
         self.write(f"OUTP{channel}:LOAD INF")
-        if self._load_factor(channel) != 1:
+        if _load_factor(self.ask(f"OUTP{channel}:LOAD?")) != 1:
             raise ReplyError("its load setting did not change to high impedance")
         self.set_choice(f"{source}:VOLT:UNIT", "VPP")
         self.set_swing(channel, self.min_swing)
@@ -125,22 +130,20 @@ class Keysight33500(Generator):
             raise ReplyError("it did not select the uploaded waveform")
         self.set_choice(f"{source}:FUNC:ARB:FILT", "OFF")
 
-    def _function(self, channel: int) -> str:
-        reply = self.ask(f"SOUR{channel}:FUNC?").strip()
-        if not re.fullmatch("[A-Z]{2,4}", reply):
-            raise ReplyError(f"{reply[:60]!a} came instead of a function")
-        return reply
-
-    def _load_factor(self, channel: int) -> float:
-        load = self.ask_number(f"OUTP{channel}:LOAD?")
-        if load == _OPEN_CIRCUIT:
-            return 1.0
-        if not 1 <= load <= 1e4:
-            raise ReplyError(f"{load:g} Ohm is not a load setting")
-        return 1 + _SOURCE_RESISTANCE / load
-
     def _set_volts(self, channel: int, header: str, volts: float) -> None:
-        # Asked afresh, and twice: a stale or garbled load setting would double the voltage.
-        shown = volts / confirmed(lambda: self._load_factor(channel))
-        self.set_number(f"SOUR{channel}:{header}", shown, relative=1e-3, absolute=1e-4)
+        # A stale or garbled load setting would double the voltage, or halve it.
+        query = f"OUTP{channel}:LOAD?"
+        if (factor := _load_factor(self.ask(query))) != 1:
+            factor = confirmed(lambda: _load_factor(self.ask(query)))
+        self.set_number(f"SOUR{channel}:{header}", volts / factor, relative=1e-3, absolute=1e-4)
         self.require_no_errors()
+
+
+def _load_factor(reply: str) -> float:
+    """Return the voltage into an open circuit over the one shown, at a load setting."""
+    load = parse_number(reply)
+    if load == _OPEN_CIRCUIT:
+        return 1.0
+    if not 1 <= load <= 1e4:
+        raise ReplyError(f"{load:g} Ohm is not a load setting")
+    return 1 + _SOURCE_RESISTANCE / load

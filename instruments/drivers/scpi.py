@@ -32,6 +32,18 @@ def parse_number(reply: str) -> float:
     return float(text)
 
 
+def parse_choice(reply: str, *choices: str) -> str:
+    """Return the keyword that a reply consists of, which must be one of `choices`."""
+    if (text := reply.strip().lstrip("+")) not in choices:
+        raise ReplyError(f"{reply[:60]!a} came instead of {' or '.join(choices)}")
+    return text
+
+
+def parse_switch(reply: str) -> bool:
+    """Return whether a reply says that a setting is on."""
+    return parse_choice(reply, "0", "1", "OFF", "ON") in ("1", "ON")
+
+
 def read_block(read: Callable[[int], bytes], terminator: bytes) -> bytes:
     """Return the data of a definite-length block, and consume exactly that block.
 
@@ -115,14 +127,18 @@ class Driver(Instrument):
 
     def ask_choice(self, query: str, *choices: str) -> str:
         """Return the answer to a query, which must be one of `choices`."""
-        reply = self.ask(query).strip().lstrip("+")
-        if reply not in choices:
-            raise ReplyError(f"{query} gave {reply[:60]!a}, not {' or '.join(choices)}")
-        return reply
+        return parse_choice(self.ask(query), *choices)
 
     def ask_switch(self, query: str) -> bool:
         """Return whether a setting is on."""
-        return self.ask_choice(query, "0", "1", "OFF", "ON") in ("1", "ON")
+        return parse_switch(self.ask(query))
+
+    def ask_all(self, *queries: str) -> list[str]:
+        """Return the answers to several queries, which take a single round trip."""
+        reply = self.ask(";".join(queries)).strip()
+        if len(answers := reply.split(";")) != len(queries):
+            raise ReplyError(f"{reply[:60]!a} came instead of {len(queries)} answers")
+        return answers
 
     def set_number(
         self, header: str, value: float, *, relative: float = 1e-6, absolute: float = 0.0

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from instruments.drivers.roles import Output, Source
-from instruments.drivers.scpi import ReplyError, confirmed
+from instruments.drivers.scpi import ReplyError, confirmed, parse_choice, parse_number, parse_switch
 from protocols.errors import DeviceError
 
 
@@ -21,17 +21,20 @@ class GS200(Source):
 
     def output(self, channel: int) -> Output:
         """Read the present state from the instrument, and change nothing."""
-        enabled = self.ask_switch(":OUTP?")
-        if self.ask_choice(":SOUR:FUNC?", "VOLT", "CURR") == "CURR":
+        on, function, size, level = self.ask_all(
+            ":OUTP?", ":SOUR:FUNC?", ":SOUR:RANG?", ":SOUR:LEV?"
+        )
+        enabled = parse_switch(on)
+        if parse_choice(function, "VOLT", "CURR") == "CURR":
             if enabled:
                 raise DeviceError(
                     f"{self.name} is sourcing a current, so its voltage is unknown. "
                     "Bring it to zero and switch its output off by hand."
                 )
             return Output(enabled=False, level=0.0)
-        present_range = self.ask_number(":SOUR:RANG?")
+        present_range = parse_number(size)
         self._resolution = present_range * 1e-5 if present_range <= 10 else 1e-3
-        return Output(enabled, self.ask_number(":SOUR:LEV?"))
+        return Output(enabled, parse_number(level))
 
     def set_level(self, channel: int, level: float) -> None:
         """Step to a level in V, leaving the range and the output switch as they are."""

@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,8 @@ Ramp = Iterator[float]
 # A ramp takes at least one step in this time, in s.
 _STEP_TIME = 0.02
 _NEGLIGIBLE = 1e-12
+# One step of a 20-bit converter over +-10 V.
+_AS_GOOD_AS_ZERO = 2e-5
 
 
 def steps_between(
@@ -67,16 +70,20 @@ class Electrode:
         """Return the state that the instrument reports now."""
         return self.link.call(self._read)
 
+    def held(self) -> Output:
+        """Return the last state read, or a new one if it has been changed since."""
+        return self._last_reading or self.read()
+
     def at_chip(self) -> Output:
-        """Return the present state in V at the chip."""
-        found = self.read()
+        """Return the last state read, in V at the chip."""
+        found = self.held()
         return Output(found.enabled, found.level / self._divider, found.swing / self._divider)
 
     def live_warning(self) -> str | None:
         """Return a sentence if the electrode is not at zero."""
-        found = self.at_chip()
-        if not found.enabled or not (found.level or found.swing):
+        if not _is_live(self.read()):
             return None
+        found = self.at_chip()
         wave = f" with a wave of +-{format_quantity(found.swing, 'V')}" if found.swing else ""
         beyond = (abs(found.level) + found.swing) * self._divider > self._reach
         return (
@@ -86,8 +93,7 @@ class Electrode:
 
     def prepare(self) -> None:
         """Set the range and switch on; only after `to_zero`."""
-        self._last_reading = None
-        self.link.call(lambda source: source.prepare(self._channel, self._reach))
+        self._change(lambda source: source.prepare(self._channel, self._reach))
 
     def to_zero(self) -> Ramp:
         """Ramp to 0 V from whatever is found, and confirm it."""
@@ -97,16 +103,16 @@ class Electrode:
             yield from self._glide(0.0, 0.0)
         elif found.level:
             # So that whoever switches it on next does not get the old level.
-            self.link.call(lambda source: source.set_level(self._channel, 0.0))
+            self._change(lambda source: source.set_level(self._channel, 0.0))
         found = self.read()
-        if found.enabled and (found.swing or abs(found.level) > _NEGLIGIBLE):
+        if _is_live(found):
             raise DeviceError(f"{self.link} still gives {found.level:g} V.")
 
     def shut_down(self) -> Ramp:
         """Ramp to 0 V and leave the channel."""
         yield from self.to_zero()
         if not self._keep_on:
-            self.link.call(lambda source: source.release(self._channel))
+            self._change(lambda source: source.release(self._channel))
 
     def go_to(self, setting: Setting) -> Ramp:
         """Ramp to a setting from whatever is found."""
@@ -115,14 +121,18 @@ class Electrode:
         playing, wave = self._playing, setting.wave
         if playing is not None and same_shape(playing.wave, wave):
             if playing.wave != wave:
-                self.link.call(lambda generator: generator.retime(self._channel, wave))
+                self._change(lambda generator: generator.retime(self._channel, wave))
         else:
             yield from self._stop_wave()
             if wave is not None:
                 yield from self._glide(self._seed_level(setting), 0.0)
-                self.link.call(lambda generator: generator.start(self._channel, wave))
+                self._change(lambda generator: generator.start(self._channel, wave))
         self._playing = setting if wave is not None else None
         yield from self._glide(setting.level, setting.swing)
+
+    def _change(self, operation: Callable[[Any], None]) -> None:
+        self._last_reading = None
+        self.link.call(operation)
 
     def _read(self, source: Any) -> Output:
         # A garbled digit still looks like a number, so a reading counts once it is repeated.
@@ -146,7 +156,7 @@ class Electrode:
         level = found.level if self._playing is None else self._seed_level(self._playing)
         yield from self._glide(level, self._driver_class.min_swing)
         self._playing = None
-        self.link.call(lambda generator: generator.stop(self._channel))
+        self._change(lambda generator: generator.stop(self._channel))
 
     def _glide(self, level: float, swing: float) -> Ramp:
         # A failed step is never just sent again: the ramp restarts from a fresh reading.
@@ -177,6 +187,10 @@ class Electrode:
             self.link.once(lambda source: source.set_level(self._channel, following.level))
 
 
+def _is_live(output: Output) -> bool:
+    return output.enabled and (output.swing > 0 or abs(output.level) > _AS_GOOD_AS_ZERO)
+
+
 def run_together(ramps: list[Ramp], pause: Callable[[float], None]) -> None:
     """Interleave ramps, each at its own pace; they start in the order given."""
     waiting = [(-math.inf, index) for index in range(len(ramps))]
@@ -189,16 +203,21 @@ def run_together(ramps: list[Ramp], pause: Callable[[float], None]) -> None:
 
 def shut_down(electrodes: Mapping[str, Electrode], pause: Callable[[float], None]) -> list[str]:
     """Ramp every electrode to zero, whatever fails; return a sentence for each that did."""
-    failures: dict[str, str] = {}
+    failures = dict.fromkeys(sorted(electrodes), "")
 
-    def guarded(electrode: Electrode) -> Ramp:
+    def guarded(name: str) -> Ramp:
         try:
-            yield from electrode.shut_down()
+            yield from electrodes[name].shut_down()
+            del failures[name]
         except Exception as error:
-            failures[electrode.name] = f"{electrode.name} may still be live: {error}"
+            failures[name] = f"{name} may still be live: {error}"
 
-    # Instruments that have just failed go last, so that their timeouts delay no other.
-    suspect = {name for name, electrode in electrodes.items() if electrode.link.failed}
-    for group in (electrodes.keys() - suspect, suspect):
-        run_together([guarded(electrodes[name]) for name in sorted(group)], pause)
-    return [failures[name] for name in sorted(failures)]
+    # Those that answer promptly go first, so that no other's timeouts can delay them.
+    with ExitStack() as hurry:
+        for link in {electrode.link for electrode in electrodes.values()}:
+            hurry.enter_context(link.hurried())
+        run_together(
+            [guarded(name) for name in failures if not electrodes[name].link.failures], pause
+        )
+    run_together([guarded(name) for name in failures], pause)
+    return list(failures.values())

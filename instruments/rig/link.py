@@ -2,23 +2,26 @@
 
 import logging
 import re
-import socket
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Generic, TypeVar
 
 from pymeasure.adapters import VISAAdapter
 from pyvisa.errors import VisaIOError
-from pyvisa.resources import SerialInstrument, TCPIPSocket
+from pyvisa.resources import MessageBasedResource, TCPIPSocket
 
 from instruments.drivers import Driver, ReplyError
 from instruments.drivers.scpi import confirmed
 from instruments.rig.settings import RigSettings
+from instruments.rig.sockets import WatchedSocket, watch_socket
 from protocols.errors import DeviceError, NanotwinError
 
 log = logging.getLogger(__name__)
 D = TypeVar("D", bound=Driver)
 T = TypeVar("T")
+
+_BREATHER = 0.3
+_HURRIED_TIMEOUT = 1.0
 
 
 class LinkError(DeviceError):
@@ -45,19 +48,21 @@ class Link(Generic[D]):
     ----------
     identity
         What the instrument first said it was; it must say the same whenever it is reopened.
-    failed
-        Whether the last operation failed.
+    failures
+        How many operations in a row have failed.
     """
 
     def __init__(self, name: str, rig: RigSettings, pause: Callable[[float], None]) -> None:
         self.name = name
         self.identity: str | None = None
-        self.failed = False
+        self.failures = 0
         self.retries = rig.retries
-        self._rig = rig
         self._table = rig.instruments()[name]
+        self.timeout = self._table.timeout or rig.timeout
+        self._library = rig.visa_library
         self._pause = pause
         self._adapter: VISAAdapter | None = None
+        self._socket: WatchedSocket | None = None
         self._driver: D | None = None
 
     def __str__(self) -> str:
@@ -65,10 +70,13 @@ class Link(Generic[D]):
 
     def once(self, operation: Callable[[D], T], *, lasts: float = 0.0) -> T:
         """Try an operation once; `lasts` adds to the timeout, in s."""
-        self.failed = True
+        if self.failures > 1:
+            # An instrument may need a moment to free the connection that was dropped.
+            self._pause(min(_BREATHER, self.timeout))
+        self.failures += 1
         try:
             driver = self._driver if self._adapter and self._driver else self._open()
-            driver.adapter.connection.timeout = 1e3 * (self._rig.timeout + lasts)
+            driver.adapter.connection.timeout = 1e3 * (self.timeout + lasts)
             result = operation(driver)
         except BaseException as error:
             self.close()
@@ -76,7 +84,7 @@ class Link(Generic[D]):
             if isinstance(error, Exception) and not isinstance(error, NanotwinError):
                 raise LinkError(f"{self}: {_reason(error)}.") from error
             raise
-        self.failed = False
+        self.failures = 0
         return result
 
     def call(self, operation: Callable[[D], T], *, lasts: float = 0.0) -> T:
@@ -87,24 +95,48 @@ class Link(Generic[D]):
         """Open the link and identify the instrument."""
         self.call(lambda driver: None)
 
+    def was_cut(self) -> bool:
+        """Close the link and return True if the other end has hung up; nothing is sent."""
+        if cut := self._socket is not None and self._socket.hung_up():
+            self.close()
+        return cut
+
+    @contextmanager
+    def hurried(self) -> Iterator[None]:
+        """Give up quickly, since other instruments are waiting."""
+        patience = self.retries, self.timeout
+        self.retries, self.timeout = 0, min(self.timeout, _HURRIED_TIMEOUT)
+        try:
+            yield
+        finally:
+            self.retries, self.timeout = patience
+
     def close(self) -> None:
         """Drop the connection."""
+        self._socket = None
         adapter, self._adapter = self._adapter, None
         if adapter is not None:
             with suppress(Exception):
                 adapter.close()
 
     def _open(self) -> D:
-        driver_class, milliseconds = self._table.driver_class, round(1e3 * self._rig.timeout)
+        driver_class, milliseconds = self._table.driver_class, round(1e3 * self.timeout)
         self._adapter = VISAAdapter(
             self._table.resource,
-            visa_library=self._rig.visa_library,
+            visa_library=self._library,
             open_timeout=milliseconds,
             timeout=milliseconds,
             asrl=dict(driver_class.serial_options),
             **driver_class.link_options,
         )
-        _start_afresh(self._adapter.connection)
+        connection = self._adapter.connection
+        if isinstance(connection, TCPIPSocket):
+            # A new socket is empty, and pyvisa-py's clear() would hang if the peer had closed it.
+            self._socket = watch_socket(connection)
+        elif isinstance(connection, MessageBasedResource):
+            # On any other link, a late reply may still wait in the instrument or the port.
+            with suppress(VisaIOError, NotImplementedError):
+                connection.clear()
         if self._driver is None:
             self._driver = driver_class(self._adapter, name=str(self))
             if (gap := getattr(self._table, "message_gap", None)) is not None:
@@ -126,19 +158,6 @@ class Link(Generic[D]):
         if self.identity not in (None, identity):
             raise ReplyError(f"it now answers as {identity[:80]!a}, not as {self.identity!a}")
         self.identity = identity
-
-
-def _start_afresh(connection: Any) -> None:
-    """Make sure that nothing old is waiting, and that nothing new is held back."""
-    if isinstance(connection, TCPIPSocket):
-        # A new socket is empty, and pyvisa-py's clear() would hang if the peer had closed it.
-        # Its setter for TCP_NODELAY is broken; without that, each read-back waits for 40 ms.
-        session = getattr(connection.visalib, "sessions", {}).get(connection.session)
-        if isinstance(interface := getattr(session, "interface", None), socket.socket):
-            interface.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    elif not isinstance(connection, SerialInstrument):
-        with suppress(VisaIOError, NotImplementedError):
-            connection.clear()
 
 
 def _reason(error: Exception) -> str:

@@ -18,6 +18,7 @@ from protocols.units import format_quantity
 _MOST_STATIC_SAMPLES = 8
 _POINTS_PER_SAMPLE = 16
 _POINTS_PER_SEGMENT = 32
+_POINTS_PER_PULSE = 256
 _FEWEST_POINTS = 2000
 _LONGEST_SHOT = 10.0
 # A step that the generator's clock cannot hit may move by this share of the shortest level.
@@ -255,8 +256,9 @@ def _plan_shots(
     cycles = math.ceil(stimulus.cycles / count)
     wanted = cycles * cycle_time + 2 * margin
     length = stretch * wanted
-    # Steps in the drive are only as sharp as the record, so it is then as fine as can be.
-    points = scope.max_points if trigger == "external" else max(length / interval, _FEWEST_POINTS)
-    points = math.ceil(min(points, scope.max_points))
+    if trigger == "external":
+        # The response to a step is only as sharp as the record.
+        interval = max(float(np.diff(stimulus.grid).min()) / _POINTS_PER_PULSE, finest)
+    points = math.ceil(min(max(length / interval, _FEWEST_POINTS), scope.max_points))
     start = delay - margin - _WINDOW_MARGIN * wanted
     return Shots(Window(start, length, points, trigger, trigger_level), delay, cycles, count)

@@ -83,7 +83,7 @@ class ScopeReadout:
         self._model: type[Scope] = table.driver_class
         self._full_span = min(2.2 * rig.amplifier.rating().saturation, self._model.max_span)
         self._span = self._full_span
-        self._configured: object = None
+        self._configured: tuple[object, object] = (None, None)
         self._burst_ends = -math.inf
 
     def record(self, stimulus: Stimulus, playback: Playback, shots: Shots) -> Trace:
@@ -134,18 +134,22 @@ class ScopeReadout:
 
     def _shot(self, setting: Setting, shots: Shots) -> tuple[Capture, Capture]:
         window, table = shots.window, self._table
-        wanted = (window, setting.level, setting.swing, self._span)
-        # After a fault everything is set again, since the scope may have been restarted.
-        configured, self._configured = self._configured, None
         self._pause(max(self._burst_ends - time.monotonic(), 0.0))
-        if configured != wanted:
-            self._scope.once(lambda scope: self._configure(scope, setting, shots))
-        self._scope.once(lambda scope: scope.arm(window, self._rig.timeout + window.length))
+        # After a fault everything is set again, since the scope may have been restarted.
+        screen, timing = self._configured
+        self._configured = (None, None)
+        wanted = ((setting.level, setting.swing, self._span), window)
+        if screen != wanted[0]:
+            self._scope.once(lambda scope: self._fit_screen(scope, setting))
+        # The range of trigger levels depends on the screen.
+        if (screen, timing) != wanted:
+            self._scope.once(lambda scope: scope.set_window(window, table.drive_channel))
+        self._scope.once(lambda scope: scope.arm(window, self._scope.timeout + window.length))
         lasts = max(window.start, 0.0) + window.length
         if window.trigger == "external" and self._generator is not None:
             self._burst_ends = time.monotonic() + lasts
             self._generator.once(lambda generator: generator.fire())
-        self._await_record(2 * lasts + self._rig.timeout, window.trigger == "external")
+        self._await_record(2 * lasts + self._scope.timeout, window.trigger == "external")
         if window.trigger == "external":
             self._burst_ends = time.monotonic() + self._rig.amplifier.settling
         driven = self._scope.once(lambda scope: scope.fetch(table.drive_channel, window))
@@ -153,12 +157,11 @@ class ScopeReadout:
         self._configured = wanted
         return driven, response
 
-    def _configure(self, scope: Scope, setting: Setting, shots: Shots) -> None:
+    def _fit_screen(self, scope: Scope, setting: Setting) -> None:
         # A scope offsets a fine range by only so much.
         span = max(2 * _HEADROOM * setting.swing + scope.min_span, abs(setting.level))
         scope.set_channel(self._table.drive_channel, setting.level, min(span, scope.max_span))
         scope.set_channel(self._table.response_channel, 0.0, self._span)
-        scope.set_window(shots.window, self._table.drive_channel)
 
     def _await_record(self, patience: float, external: bool) -> None:
         deadline = time.monotonic() + patience
@@ -202,7 +205,10 @@ class ScopeReadout:
             warnings.append(
                 "Some samples are shorter than the scope's own, so they are not resolved."
             )
-        if np.abs(response.volts).max() < _FEWEST_STEPS * self._span / 2**self._model.bits:
+        step, chain = self._span / 2**self._model.bits, self._rig.signal_chain()
+        # Noise of half a step turns rounding from a bias into scatter.
+        noise = chain.gain * chain.noise * math.sqrt(math.pi / 2 * (chain.bandwidth or 0.0))
+        if np.abs(response.volts).max() < _FEWEST_STEPS * step and noise < step / 2:
             warnings.append(
                 f"The response spans fewer than {_FEWEST_STEPS} steps of the scope, so rounding "
                 "may exceed the error bars. Raise the amplifier's gain."

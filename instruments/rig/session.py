@@ -52,11 +52,8 @@ class Session:
         electrodes = self._rack.electrodes
         ramps = [electrodes[name].go_to(setting) for name, setting in playback.settings.items()]
         run_together(ramps, self._pause)
-        held = {name: electrode.read() for name, electrode in electrodes.items()}
-        started = time.perf_counter()
-        self._pause(settling_time(self._rig, stimulus, playback))
-        trace = self._record(stimulus, playback)
-        cost = time.perf_counter() - started
+        held = {name: electrode.held() for name, electrode in electrodes.items()}
+        trace = self._settle_and_record(stimulus, playback)
         for name, electrode in electrodes.items():
             if electrode.read() != held[name]:
                 raise DeviceError(
@@ -72,10 +69,26 @@ class Session:
         return replace(
             trace,
             temperature=temperature,
-            cost=cost,
             warnings=warnings + trace.warnings,
             details={**trace.details, "instrument_outputs": outputs},
         )
+
+    def _settle_and_record(self, stimulus: Stimulus, playback: Playback) -> Trace:
+        amplifier = self._rack.links.get("amplifier")
+        for _ in range(1 + self._rig.retries):
+            started = time.perf_counter()
+            self._pause(settling_time(self._rig, stimulus, playback))
+            trace = self._record(stimulus, playback)
+            # A cut link is the only sign that a mute amplifier may have missed its settings.
+            if amplifier is None or not amplifier.was_cut():
+                return replace(trace, cost=time.perf_counter() - started)
+            self._configure_amplifier()
+        raise DeviceError(f"{amplifier} keeps closing its connection, so its gain is unknown.")
+
+    def _configure_amplifier(self) -> None:
+        table = self._rig.amplifier
+        if link := self._rack.links.get("amplifier"):
+            link.call(lambda amplifier: amplifier.configure(table.nominal_gain, table.mode))
 
     def _record(self, stimulus: Stimulus, playback: Playback) -> Trace:
         if playback.shots is not None and self._scope:
@@ -86,21 +99,21 @@ class Session:
 
     def _prepare(self, playback: Playback) -> tuple[str, ...]:
         """Bring everything to a known state at 0 V, where ranges and loads can safely change."""
-        electrodes, amplifier = self._rack.electrodes.values(), self._rig.amplifier
-        if link := self._rack.links.get("amplifier"):
-            link.call(lambda driver: driver.configure(amplifier.nominal_gain, amplifier.mode))
+        electrodes = self._rack.electrodes.values()
+        self._configure_amplifier()
         run_together([electrode.to_zero() for electrode in electrodes], self._pause)
         for electrode in electrodes:
             self._pause(0.0)
             electrode.prepare()
+        # Again, since a line that a mute amplifier has missed would scale all the data.
+        self._configure_amplifier()
         warnings = self._check_zero() if playback.shots is None else ()
         self._prepared = True
         return warnings
 
     def _check_zero(self) -> tuple[str, ...]:
         """Look for an amplifier offset, which no scatter of a direct current would reveal."""
-        self._pause(self._rig.amplifier.settling)
-        trace = self._record(_ZERO_CHECK, Playback({}, None))
+        trace = self._settle_and_record(_ZERO_CHECK, Playback({}, None))
         current, error = float(trace.current[0]), float(trace.current_error[0])
         self.details = {"zero_current": current, "zero_current_error": error}
         if abs(current) <= _SIGNIFICANT * error:

@@ -13,6 +13,7 @@ from instruments.rig.tables import (
     ScopeTable,
     SourceTable,
     ThermometerTable,
+    Timeout,
 )
 from protocols.settings import (
     Count,
@@ -20,7 +21,6 @@ from protocols.settings import (
     Integer,
     Kelvin,
     Number,
-    Seconds,
     Settings,
     Volts,
     quantity,
@@ -28,6 +28,7 @@ from protocols.settings import (
 from protocols.stimulus import ELECTRODES, OUTPUT
 
 DRIVEN = ELECTRODES[:OUTPUT]
+_ROLES = ("generator", "amplifier", "scope", "multimeter", "thermometer")
 PositiveVolts = Annotated[Volts, Field(gt=0)]
 SlewRate = Annotated[float, Field(gt=0), quantity("V/s")]
 
@@ -92,7 +93,7 @@ class RigSettings(Settings):
     temperature: Kelvin | None = None
     stray_capacitance: Farads = 0.0
     visa_library: str = "@py"
-    timeout: Annotated[Seconds, Field(le=600)] = 3.0
+    timeout: Timeout = 3.0
     retries: Annotated[Integer, Field(ge=0, le=10)] = 2
     limits: Limits
     wiring: dict[str, Wire]
@@ -160,6 +161,3 @@ class RigSettings(Settings):
         if idle := [name for name in names if name not in {source for source, _ in seen}]:
             raise ValueError(f"wiring: no electrode is wired to {idle[0]}; wire it or remove it")
         return self
-
-
-_ROLES = ("generator", "amplifier", "scope", "multimeter", "thermometer")

@@ -30,6 +30,7 @@ from protocols.settings import (
     source_file,
 )
 
+Timeout = Annotated[Seconds, Field(ge=0.01, le=600)]
 Pause = Annotated[float, Field(ge=0), quantity("s")]
 
 # Two periods of the bandwidth are 12 time constants: a step has settled to 4 parts in a million.
@@ -45,6 +46,8 @@ class InstrumentTable(Settings):
         A lab's own class, as "module:Class" or "file.py:Class" beside the rig file.
     serial
         Text that its identity must hold, which catches swapped addresses.
+    timeout
+        Its own wait for a reply, in s, instead of the rig's.
     """
 
     role: ClassVar[Any] = Driver
@@ -53,6 +56,7 @@ class InstrumentTable(Settings):
     resource: str
     driver: str | None = None
     serial: str | None = None
+    timeout: Timeout | None = None
 
     @property
     def driver_class(self) -> Any:

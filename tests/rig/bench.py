@@ -23,6 +23,9 @@ def rig_values(lab, *, only=None, **changes):
         "sensitivity": "100 nA/V",
         "mode": "high_bandwidth",
     }
+    values["timeout"] = "20 s"
+    for name in ("scope", "multimeter"):
+        values[name].pop("timeout", None)
     values["multimeter"]["line_cycles"] = 1
     if only is not None:
         values["wiring"] = {name: values["wiring"][name] for name in only}

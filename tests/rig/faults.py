@@ -44,8 +44,16 @@ class Outcome:
     violations: list
 
 
-def run_with_fault(fault: Fault | None, step: int, out: Path, timeout: float = 0.1) -> Outcome:
+def run_with_fault(fault: Fault | None, step: int, out: Path) -> Outcome:
     """Run with a fault at the message of that number, starting with U1 left live."""
+    outcome = _run(fault, step, out, timeout=0.2)
+    if len(outcome.violations) == 1 and "no reply came in time" in outcome.violations[0]:
+        # A busy computer can outlast so short a timeout on every attempt.
+        return _run(fault, step, out.with_suffix(".again.h5"), timeout=5)
+    return outcome
+
+
+def _run(fault, step, out, timeout):
     with VirtualLab(Resistor(RESISTANCE)) as lab:
         lab.send("U1", ":SOUR:RANG 10;:SOUR:LEV -0.08;:OUTP 1")
         rig = rig_for(

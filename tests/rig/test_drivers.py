@@ -28,14 +28,14 @@ def told(header, value, reply=None):
 
 
 def volts(header, value):
-    return [OPEN_LOAD, OPEN_LOAD, *told(f"SOUR1:{header}", value), FINE]
+    return [OPEN_LOAD, *told(f"SOUR1:{header}", value), FINE]
 
 
 STOP = [*told("SOUR1:BURS:STAT", "0"), *told("SOUR1:FUNC", "DC"), FINE]
 
 
 def gs200_state(on, size, level):
-    return [(":OUTP?", on), (":SOUR:FUNC?", "VOLT"), (":SOUR:RANG?", size), (":SOUR:LEV?", level)]
+    return [(":OUTP?;:SOUR:FUNC?;:SOUR:RANG?;:SOUR:LEV?", f"{on};VOLT;{size};{level}")]
 
 
 def test_gs200_reads_its_output():
@@ -107,12 +107,9 @@ def test_qdac_refuses_to_guess_the_level_of_a_sweep():
 
 
 def test_generator_doubles_what_it_shows_at_the_50_ohm_setting():
+    query = "OUTP1?;:OUTP1:LOAD?;:SOUR1:FUNC?;:SOUR1:VOLT:OFFS?;:SOUR1:VOLT:UNIT?;:SOUR1:VOLT?"
     exchange = [
-        ("OUTP1?", "1"),
-        ("OUTP1:LOAD?", "+5.0E+01"),
-        ("SOUR1:VOLT:OFFS?", "+1.0E-01"),
-        ("SOUR1:FUNC?", "SIN"),
-        ("SOUR1:VOLT:UNIT?", "VRMS"),
+        (query, "1;+5.0E+01;SIN;+1.0E-01;VRMS;+1.06E-01"),
         *told("SOUR1:VOLT:UNIT", "VPP"),
         ("SOUR1:VOLT?", "+3.0E-01"),
     ]
@@ -187,7 +184,7 @@ def test_generator_uploads_a_burst():
 @pytest.mark.parametrize(("gain", "index"), [(1e12, 0), (1e9, 9), (2e8, 11), (1e3, 27)])
 def test_sr570_gets_every_setting_and_no_query(gain, index):
     commands = f"BSON 0,BSLV 0,IOON 0,SUCM 0,FLTT 5,INVT 0,BLNK 0,GNMD 1,SENS {index},ROLD"
-    exchange = [(command, None) for command in commands.split(",")] * 2
+    exchange = [(command, None) for command in commands.split(",")]
     with expected_protocol(SR570, exchange) as amplifier:
         amplifier.configure(gain, "high_bandwidth")
 

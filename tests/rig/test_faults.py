@@ -10,7 +10,7 @@ STEPS_FOR_EACH_FAULT = 6
 
 @pytest.fixture(scope="module")
 def steps(tmp_path_factory):
-    outcome = run_with_fault(None, 0, tmp_path_factory.mktemp("clean") / "run.h5", timeout=20)
+    outcome = run_with_fault(None, 0, tmp_path_factory.mktemp("clean") / "run.h5")
     assert outcome.complete
     assert outcome.violations == []
     return len(outcome.messages)
@@ -21,6 +21,6 @@ def test_a_fault_never_harms_the_chip_or_the_data(steps, tmp_path, number, fault
     # Each kind of fault gets other steps, so that together they cover the run evenly.
     stride = steps // STEPS_FOR_EACH_FAULT
     for step in range(number * stride // len(Fault), steps - 10, stride):
-        outcome = run_with_fault(fault, step, tmp_path / f"{step}.h5", timeout=0.2)
+        outcome = run_with_fault(fault, step, tmp_path / f"{step}.h5")
         assert outcome.struck
         assert outcome.violations == [], f"at message {step}: {outcome.messages[step]}"

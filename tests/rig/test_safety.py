@@ -106,6 +106,40 @@ def test_a_dead_source_is_named_and_does_not_stop_the_others(lab):
     assert "U2 may still be live" in str(raised.value)
 
 
+def test_a_silent_source_keeps_the_others_waiting_for_one_timeout_only(lab):
+    rig = rig_for(lab, only=["U0", "U1", "U2"], timeout="0.5 s")
+    with pytest.raises(DeviceError, match="U1 may still be live"), rig:
+        rig.acquire(direct(0.0, (0.2, 0.2, 0, 0, 0, 0)))
+        lab.inject("timeout", instrument="U1", count=None)
+        before = len(lab.messages)
+
+    sent = lab.messages[before:]
+    assert [name for name, _ in sent[: sent.index(("U2", ":SOUR:LEV 0"))]].count("U1") == 1
+
+
+def test_an_amplifier_whose_link_is_cut_is_set_again_or_stops_the_run(lab):
+    lab.inject("drop", instrument="amplifier", match="GNMD", count=2)
+    with rig_for(lab, only=["U0"]) as rig:
+        assert rig.acquire(direct(0.1)).current * RESISTANCE == approx(0.1, rel=1e-3)
+    lab.inject("dead", instrument="amplifier", match="BSON")
+    with pytest.raises(DeviceError, match="amplifier"), rig:
+        rig.acquire(direct(0.1))
+
+
+@pytest.mark.parametrize("stimulus", [sine(0.2, offset=0.1), pulse(-0.3, rest=0.2)])
+def test_a_wave_left_by_a_killed_run_is_reported_and_ramped_down(lab, mocker, stimulus):
+    killed = mocker.patch("instruments.rig.device.shut_down", return_value=[])
+    with rig_for(lab, only=["U0"]) as rig:
+        rig.acquire(stimulus)
+    mocker.stop(killed)
+    with rig_for(lab, only=["U0"]) as rig:
+        assert "with a wave" in rig.details()["warnings"][0]
+
+    assert lab.peak_voltage() == approx(0.3)
+    assert largest_step(history(lab, "U0")) <= STEP
+    assert all_at_zero(lab)
+
+
 def test_connecting_changes_no_output(lab):
     """QCoDeS issue 478."""
     leave_live(lab, "U3", 0.25)
@@ -148,11 +182,11 @@ def test_a_ramp_starts_from_a_fresh_reading(lab):
 
 
 def test_a_reading_with_a_wrong_digit_does_not_start_a_ramp(lab, mocker):
-    lies, honest = iter(["4.0E-1"]), GS200.ask
+    lies, honest = iter(["1;VOLT;1E+0;4.0E-1"]), GS200.ask
 
     def ask(self, command):
         reply = honest(self, command)
-        return next(lies, reply) if command == ":SOUR:LEV?" else reply
+        return next(lies, reply) if command.startswith(":OUTP?;") else reply
 
     with rig_for(lab, only=["U0", "U1"]) as rig:
         rig.acquire(direct(0.0, (0.1, 0, 0, 0, 0, 0)))
