@@ -55,7 +55,7 @@ def read_out(
         edges=edges,
         drive=stimulus.drive.mean(edges),
         batches={name: values for name, values in measured.items() if name in wanted},
-        weights=repeats * float(stimulus.cycles),
+        weights=repeats.astype(np.float64) * stimulus.cycles,
         temperature=temperature,
         cost=cost,
         resolution=ELEMENTARY_CHARGE / counted_time,

@@ -137,9 +137,9 @@ def _describe_rig(rig: "Device", json: bool) -> None:
         }
         output.print_json(limits | unknown | {"settings": rig.settings()})
         return
-    limits = {
+    printed = {
         f"U{electrode}": format_quantity(limit, "V")
         for electrode, limit in enumerate(capabilities.voltage_limits)
     }
-    output.print_facts(limits, "Voltage limits at the chip")
+    output.print_facts(printed, "Voltage limits at the chip")
     output.print_table(*settings_table(rig.settings(), "Settings, in SI units"))

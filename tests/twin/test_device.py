@@ -71,12 +71,13 @@ def test_in_blockade_only_the_feedthrough_flows(frequency):
     assert trace.details["steps"] < 100_000
 
 
-def test_a_long_wait_in_blockade_is_exact_and_takes_few_steps():
+def test_a_long_wait_in_blockade_takes_few_steps():
     pulse = Piecewise([0, 1e-9, 1e-7], [0, 0.04, 0])
-    stimulus = Stimulus.on_input(pulse, [0, 1e-9, 1e-7, 0.01], periodic=False)
-    trace = Twin().acquire(stimulus)
-    assert trace.details["compression"] is None
-    assert trace.details["steps"] < 32 * 1000
+    stimulus = Stimulus.on_input(pulse, [0, 1e-9, 1e-7, 100.0], periodic=False)
+    assert Twin().acquire(stimulus).details["steps"] < 32 * 20_000
+    frozen = Twin(network={"lattice": 3}).acquire(stimulus)
+    assert frozen.details["compression"] is None
+    assert frozen.details["steps"] < 32 * 1000
 
 
 @pytest.mark.parametrize("temperature", [4.2, 77])
