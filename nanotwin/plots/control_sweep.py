@@ -13,6 +13,7 @@ from protocols.experiment import Analysis
 from protocols.records import Record
 
 _CONDITIONS = {"frequency": "Hz", "temperature": "K"}
+_MAX_ERROR_BARS = 60
 
 
 def figures(record: Record, analysis: Analysis) -> dict[str, Figure]:
@@ -26,7 +27,7 @@ def figures(record: Record, analysis: Analysis) -> dict[str, Figure]:
         counts, _ = np.histogram(np.minimum(column(rows, "thd"), bins[-1]), bins)
         histogram.stairs(counts, bins, color=colour, label=label, fill=True, alpha=0.6)
         for order, axes in enumerate(planes, start=2):
-            _draw_plane(axes, column(rows, "features"), order, colour)
+            _draw_plane(axes, rows, order, colour)
     overflow = "; the last bin holds all above it" if np.any(distortions > bins[-1]) else ""
     histogram.set(xlabel=f"THD{overflow}", ylabel="Control sets", title="Distortion")
     histogram.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -73,8 +74,13 @@ def _bins(values: np.ndarray) -> np.ndarray:
     return np.linspace(0.0, top or 1.0, int(np.clip(2 * np.sqrt(values.size), 10, 60)) + 1)
 
 
-def _draw_plane(axes: Any, features: np.ndarray, order: int, colour: Any) -> None:
-    cosine, sine = features[:, 2 * order - 4 : 2 * order - 2].T
+def _draw_plane(axes: Any, rows: list[Row], order: int, colour: Any) -> None:
+    pair = slice(2 * order - 4, 2 * order - 2)
+    cosine, sine = column(rows, "features")[:, pair].T
+    # Bars on every point would hide a large cloud.
+    across, up = column(rows[:_MAX_ERROR_BARS], "feature_errors")[:, pair].T
+    barred = (cosine[: len(up)], sine[: len(up)])
+    axes.errorbar(*barred, up, across, fmt="none", color=colour, alpha=0.35, elinewidth=0.8)
     size = np.clip(4000 / len(cosine), 2, 16)
     axes.scatter(cosine, sine, s=size, color=colour, alpha=0.7, linewidths=0, rasterized=True)
     ratio, angle = f"(A_{order}/A_1)", rf"(\phi_{order} - {order}\phi_1)"

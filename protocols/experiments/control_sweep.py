@@ -9,10 +9,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from protocols.analysis.harmonics import spectrum
+from protocols.analysis.noise import estimate_of
 from protocols.analysis.rows import (
     Row,
     at_temperature,
     averaging_warnings,
+    entries,
     first_and_all,
     grouped,
 )
@@ -135,8 +137,8 @@ class ControlSweep(SineDriven):
         return grouped(points, words) or {"": []}
 
     def _row(self, point: Point, stack: Floats) -> Row:
-        row = sine_row(point, self.spectrum(point))
-        return row | {"controls": list(point.stimulus.controls), "features": stack[0].tolist()}
+        row = sine_row(point, self.spectrum(point)) | {"controls": list(point.stimulus.controls)}
+        return row | entries("feature", estimate_of(stack))
 
 
 def _features(point: Point) -> Floats:

@@ -16,7 +16,7 @@ from protocols.analysis.conductance import (
     arrhenius,
     zero_bias_conductance,
 )
-from protocols.analysis.noise import upper_bound
+from protocols.analysis.noise import SIGNIFICANCE, upper_bound
 from protocols.analysis.rows import (
     UNKNOWN,
     Row,
@@ -52,8 +52,6 @@ _UNITS = {
     "activation_energy_errors": "J",
     "activation_energy_ev": "eV",
 }
-# Whole periods of both 50 and 60 Hz mains.
-_USUAL_HOLD = 0.1
 _POOR_FIT = 4.0
 
 
@@ -70,12 +68,12 @@ ControlSets = Annotated[tuple[ControlSet, ...], BeforeValidator(_as_control_sets
 
 
 def direct_current(trace: Trace) -> Estimate:
-    """Return the mean current in A, with an error of at least one counted electron."""
+    """Return the mean current in A; where hardly any electron was counted, the error is one."""
     shares = np.diff(trace.edges) / (trace.edges[-1] - trace.edges[0])
     value, error = trace.estimate(lambda current: np.sum(current * shares, axis=-1))
-    if value == 0 and math.isnan(error) and trace.resolution:
-        return Estimate(0.0, trace.resolution)
-    return Estimate(float(value), float(np.maximum(error, trace.resolution)))
+    if abs(value) < SIGNIFICANCE * trace.resolution:
+        error = np.fmax(error, trace.resolution)
+    return Estimate(float(value), float(error))
 
 
 class DC(Experiment):
@@ -88,8 +86,8 @@ class DC(Experiment):
     bias: OneOrMany[Voltage]
     controls: ControlSets = ((0.0,) * 6,)  # type: ignore[assignment]
     """Six voltages, or a list of such sets."""
-    hold: Annotated[Seconds, Field(ge=1e-15, le=1e6)] | None = None
-    """The time averaged in each repeat of a first look; by default the device's choice."""
+    hold: Annotated[Seconds, Field(ge=1e-15, le=1e6)] = 0.1
+    """The time averaged in each repeat of a first look; by default whole periods of the mains."""
     current_floor: Annotated[Amperes, Field(ge=0)] = 1e-17
     """An absolute error at which `precision` counts as reached."""
 
@@ -100,12 +98,11 @@ class DC(Experiment):
 
     def plan(self, capabilities: Capabilities) -> Plan:
         goal = patient(self.goal(direct_current, floor=self.current_floor))
-        hold = self.hold or capabilities.first_time or _USUAL_HOLD
         conditions = enumerate(product(self.temperatures(), self.controls, self.bias))
         stimuli = (
             Stimulus.on_input(
                 Constant(capabilities.volts(bias)),
-                (0.0, hold),
+                (0.0, self.hold),
                 [capabilities.volts(level) for level in controls],
                 temperature=temperature,
                 repeats=self.repeats or capabilities.first_repeats,

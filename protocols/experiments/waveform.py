@@ -187,6 +187,8 @@ def _read_drive(path: Path) -> dict[str, Any]:
             f"table: {table.where(int(stalls[0]) + 1)}: the time does not rise. "
             'For steps, give one row for each level and set interpolation = "hold".'
         )
+    if table.find("U7", unit="V") and table.numbers("U7", "V").any():
+        raise ValueError(f"table: {path}: the output U7 stays at 0 V; remove its column")
     controls = [ELECTRODES[index] for index in CONTROLS if table.find(ELECTRODES[index], unit="V")]
     others = [
         one for one in table.columns if one.unit == "V" and one.name.upper() not in ELECTRODES
