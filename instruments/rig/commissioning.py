@@ -79,10 +79,9 @@ def probe_voltage(settings: RigSettings, resistance: float) -> float:
     """Return the voltage to put across a resistance in ohm, in V; raise if none can be."""
     if not resistance > 0:
         raise InputError('The resistor needs a value above zero, such as "1 GOhm".')
-    if "U0" not in settings.wiring or not settings.limits.voltage_of("U0"):
+    if not settings.reach("U0"):
         raise LimitError("The resistor is driven from U0: wire it, and allow it a voltage.")
-    reach = settings.source_of("U0").driver_class.max_voltage / settings.wiring["U0"].divider
-    allowed = _SHARE_OF_LIMIT * min(settings.limits.voltage_of("U0"), reach)
+    allowed = _SHARE_OF_LIMIT * settings.reach("U0")
     wanted = _SHARE_OF_RANGE * settings.signal_chain().largest_current * resistance
     # Two digits are within the resolution of any source.
     return float(f"{min(allowed, wanted):.2g}")

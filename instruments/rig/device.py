@@ -10,7 +10,7 @@ from instruments.rig.cryostat import check_temperature
 from instruments.rig.duration import estimate_duration
 from instruments.rig.electrodes import shut_down
 from instruments.rig.interrupts import Interrupts
-from instruments.rig.playback import Playback, plan_playback
+from instruments.rig.playback import Playback, check_sources, plan_playback
 from instruments.rig.rack import Rack
 from instruments.rig.session import Session
 from instruments.rig.settings import RigSettings
@@ -35,6 +35,7 @@ class Rig(Device):
     def __init__(self, description: RigSettings) -> None:
         self.description = description
         self._chain = description.signal_chain()
+        self._voltage_limits = tuple(map(description.reach, ELECTRODES))
         self._interrupts = Interrupts((Rig.__enter__, Rig.acquire, Rig.__exit__))
         self._lock = ExitStack()
         self._rack: Rack | None = None
@@ -43,9 +44,8 @@ class Rig(Device):
 
     @property
     def capabilities(self) -> Capabilities:
-        """The limits of the rig file; only the current can be seen."""
-        limits = tuple(map(self.description.limits.voltage_of, ELECTRODES))
-        threshold = self.description.threshold
+        """What the limits and the sources allow; only the current can be seen."""
+        limits, threshold = self._voltage_limits, self.description.threshold
         return Capabilities(voltage_limits=limits, threshold=threshold, first_time=_FIRST_TIME)
 
     def settings(self) -> dict[str, Any]:
@@ -116,6 +116,7 @@ class Rig(Device):
             raise KeyboardInterrupt
 
     def _plan(self, stimulus: Stimulus) -> Playback:
+        check_sources(self.description, stimulus)
         super().check(stimulus)
         check_temperature(self.description, stimulus.temperature)
         return plan_playback(self.description, stimulus)

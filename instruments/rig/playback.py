@@ -68,15 +68,28 @@ def same_shape(old: SineWave | SampledWave | None, new: SineWave | SampledWave |
     return isinstance(old, SineWave) and isinstance(new, SineWave)
 
 
-def plan_playback(rig: RigSettings, stimulus: Stimulus) -> Playback:
-    """Return how to play a stimulus that is within the voltage limits, or raise `LimitError`."""
+def check_sources(rig: RigSettings, stimulus: Stimulus) -> None:
+    """Raise `LimitError` if an electrode's source cannot give a voltage that its limit allows."""
     if stimulus.voltages[OUTPUT].extremes() != (0, 0):
-        raise refusal("The amplifier holds U7 at 0 V, so it cannot be driven.")
+        raise refusal("The amplifier holds U7 at 0 V, so that is its limit.")
     for index in CONTROLS:
         if np.ptp(stimulus.voltages[index].extremes()):
             raise refusal(f"{ELECTRODES[index]} is a static control; only U0 can vary in time.")
     for name, signal in zip(DRIVEN, stimulus.voltages, strict=False):
-        _check_reach(rig, name, signal)
+        peak = max(map(abs, signal.extremes()))
+        if peak and name not in rig.wiring:
+            raise refusal(f"{name} would reach {peak:g} V, but [wiring] gives it no source.")
+        if rig.reach(name) < peak <= rig.limits.voltage_of(name):
+            wire = rig.wiring[name]
+            raise refusal(
+                f"{name} at {peak:g} V needs {peak * wire.divider:g} V from {wire.source}, which "
+                f"gives at most {rig.reach(name) * wire.divider:g} V. "
+                "Lower the voltage, or use a smaller divider."
+            )
+
+
+def plan_playback(rig: RigSettings, stimulus: Stimulus) -> Playback:
+    """Return how to play a stimulus whose voltages have been checked, or raise `LimitError`."""
     settings = {
         name: Setting(signal.extremes()[0] * rig.wiring[name].divider)
         for name, signal in zip(DRIVEN, stimulus.voltages, strict=False)
@@ -95,20 +108,6 @@ def plan_playback(rig: RigSettings, stimulus: Stimulus) -> Playback:
 def refusal(reason: str) -> LimitError:
     """Return the error for a stimulus that the rig cannot play."""
     return LimitError(f"{reason} Nothing was sent.")
-
-
-def _check_reach(rig: RigSettings, name: str, signal: Signal) -> None:
-    peak = max(map(abs, signal.extremes()))
-    if name not in rig.wiring:
-        if peak:
-            raise refusal(f"{name} would reach {peak:g} V, but [wiring] gives it no source.")
-        return
-    wire, largest = rig.wiring[name], rig.source_of(name).driver_class.max_voltage
-    if peak * wire.divider > largest:
-        raise refusal(
-            f"{name} at {peak:g} V needs {peak * wire.divider:g} V from {wire.source}, which gives "
-            f"at most {largest:g} V. Lower the voltage, or use a smaller divider."
-        )
 
 
 def _plan_wave(rig: RigSettings, stimulus: Stimulus) -> tuple[Setting, Shots]:

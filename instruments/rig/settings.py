@@ -56,7 +56,7 @@ class Limits(Settings):
 
     def voltage_of(self, electrode: str) -> float:
         """Return the largest magnitude on an electrode, in V."""
-        own = getattr(self, electrode, None)
+        own = getattr(self, electrode)
         return self.voltage if own is None or own.voltage is None else own.voltage
 
     def slew_rate_of(self, electrode: str) -> float:
@@ -117,6 +117,13 @@ class RigSettings(Settings):
         """Return the table of the instrument wired to an electrode."""
         name = self.wiring[electrode].source
         return self.generator if name == "generator" and self.generator else self.sources[name]
+
+    def reach(self, electrode: str) -> float:
+        """Return the most that limit, source and divider allow at the chip, in V; 0 if unwired."""
+        if electrode not in self.wiring:
+            return 0.0
+        largest = self.source_of(electrode).driver_class.max_voltage
+        return min(self.limits.voltage_of(electrode), largest / self.wiring[electrode].divider)
 
     def signal_chain(self) -> ChainSettings:
         """Return the model of what lies between the output electrode and a trace."""

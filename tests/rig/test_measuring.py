@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from instruments.drivers import Output, Source
 from instruments.rig import Rig
 from instruments.virtual import Resistor, VirtualLab
 from protocols.errors import DeviceError, LimitError
@@ -158,3 +159,27 @@ def test_a_new_frequency_or_more_cycles_do_not_stop_the_wave(lab):
         before = len(history(lab, "U0"))
         rig.acquire(sine(0.1, 200, cycles=5))
         assert all(entry.high == approx(0.1) for entry in history(lab, "U0")[before:])
+
+
+class OwnSource(Source):
+    max_voltage = 1.0
+
+    def output(self, channel):
+        return Output(self.ask_switch(":OUTP?"), self.ask_number(":SOUR:LEV?"))
+
+    def set_level(self, channel, level):
+        self.set_number(":SOUR:LEV", level, absolute=1e-5)
+
+    def prepare(self, channel, reach):
+        self.set_number(":SOUR:RANG", 1)
+        self.set_switch(":OUTP", True)
+
+
+def test_a_labs_own_driver_is_ramped_like_any_other(lab):
+    own = {"model": "home-made", "resource": lab.resources["U1"]}
+    own["driver"] = "tests.rig.test_measuring:OwnSource"
+    with rig_for(lab, only=["U0", "U1"], sources={"U1": own}) as rig:
+        rig.acquire(direct(0.0, (0.15, 0, 0, 0, 0, 0)))
+    levels = [entry.low for entry in history(lab, "U1") if entry.low]
+    assert levels == approx([0.05, 0.1, 0.15, 0.1, 0.05])
+    assert all_at_zero(lab)

@@ -81,6 +81,11 @@ def test_a_wrong_rig_file_is_refused_with_its_name(changes, message):
         example(changes)
 
 
+def test_the_stated_limits_are_what_can_be_reached():
+    rig = Rig(example({"wiring.U0.divider": 100, "wiring.U3": None, "sources.gs3": None}))
+    assert rig.capabilities.voltage_limits == (0.1, 0.5, 0.5, 0.0, 0.5, 0.5, 0.5, 0.0)
+
+
 def test_the_settings_in_a_record_rebuild_the_rig():
     values = json.loads(json.dumps(Rig(example()).settings()))
     assert values.pop("signal_chain")["gain"] == 1e9
