@@ -16,8 +16,12 @@ from protocols.device import Device
 from protocols.signals import Constant, Piecewise, Signal, Sinusoid
 from protocols.stimulus import Stimulus
 
+# A chip averages far more electrons than a twin can count. A record or a set of readings gets as
+# many passes as take about this many nominal seconds.
+_EFFORT = 0.006
+_MOST_PASSES = 64
 _SINE_SLICES = 64
-_SINE_REFINEMENT = 16
+_SINE_REFINEMENT = 64
 _EVEN_SLICES = 32
 # A table is cut whenever it has moved by this share of its span, into at most so many slices.
 _LEVEL_STEP = 1 / 128
@@ -31,8 +35,8 @@ class Chip:
     def __init__(self, device: Device, faults: FaultPlan, seed: int) -> None:
         self._device, self._faults = device, faults
         self._seeds = np.random.SeedSequence(seed)
-        self._plays = 0
-        self._settled_on: Stimulus | None = None
+        self._plays = self._passes = 0
+        self._last: Stimulus | None = None
         self._lock = threading.Lock()
 
     def noise_seed(self) -> np.random.SeedSequence:
@@ -44,7 +48,7 @@ class Chip:
         """Return the amplifier's output without its noise, for a span of time after a trigger.
 
         A static drive gives `static_slices` independent currents within that span. A periodic
-        one is simulated for one cycle, so that the cost does not grow with the span.
+        one repeats one averaged cycle, so that the cost does not grow with the span.
         """
         drive = setup.drive
         if self._faults.spoils(Fault.OVERLOAD):
@@ -91,15 +95,18 @@ class Chip:
     def _play(self, setup: Setup, drive: Signal, edges: Floats, periodic: bool = True) -> Floats:
         """Return the chip's current in each slice, in A."""
         voltages = (drive, *map(Constant, setup.levels))
-        stimulus = Stimulus(voltages, tuple(edges), setup.temperature, periodic)
+        stimulus = Stimulus(voltages, tuple(edges), setup.temperature, periodic, repeats=1)
+        count = "cycles" if periodic else "repeats"
         with self._lock:
-            # A chip that carries its charges has settled once it has played the same before.
-            settled = stimulus == self._settled_on and not self._device.capabilities.independent
-            self._settled_on = stimulus
+            is_new, self._last = stimulus != self._last, stimulus
+            if is_new:
+                one, two = (self._device.duration(stimulus.replace(**{count: n})) for n in (1, 2))
+                self._passes = math.ceil(_EFFORT / max(two - one, _EFFORT / _MOST_PASSES))
             self._plays += 1
-            played = stimulus.replace(
-                repeats=1, settle_cycles=0 if settled else None, draw=(self._plays,)
-            )
+            played = stimulus.replace(draw=(self._plays,), **{count: self._passes})
+            # A chip that carries its charges has settled once it has played the same before.
+            if not (is_new or self._device.capabilities.independent):
+                played = played.replace(settle_cycles=0)
             return self._device.acquire(played).current
 
     def warm_up(self, setup: Setup) -> None:
