@@ -50,8 +50,7 @@ def command(
     manifest
         A table with a column "file", and a column for each option that differs between files.
     drive
-        The column of the input voltage, or the file that holds it. Add a unit if the file has
-        none, as in "dac1 (mV)".
+        The column of the input voltage, or the file that holds it.
     output
         The column of the output current, or of the amplifier's voltage.
     gain

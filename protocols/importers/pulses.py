@@ -19,7 +19,7 @@ class PulsePair:
 
     base: float
     level: float
-    edges: tuple[float, float, float, float]
+    edges: tuple[float, ...]
 
     @property
     def width(self) -> float:

@@ -43,7 +43,7 @@ def with_options(table: Table, options: ImportOptions) -> Table:
     if options.sample_interval is not None:
         if any(column.label == "time (s)" for column in table.columns):
             raise InputError(f"{table.source} has a time axis; leave out --sample-interval.")
-        table = table.with_time(options.sample_interval * np.arange(len(table)))
+        table = table.with_time(np.arange(len(table), dtype=float) * options.sample_interval)
     return table
 
 
@@ -225,10 +225,10 @@ def channels_of(table: Table, options: ImportOptions) -> Channels:
         table,
         range(len(table))[rows],
         options,
-        time and table.numbers(time, "s", rows),
-        drive and _divided(drive[0].numbers(drive[1], "V", rows), options.divider),
+        table.numbers(time, "s", rows) if time else None,
+        _divided(drive[0].numbers(drive[1], "V", rows), options.divider) if drive else None,
         _divided(table.numbers(output, unit, rows), gain),
-        error and _errors(table, error, unit, rows) / abs(gain or 1),
+        _errors(table, error, unit, rows) / abs(gain or 1) if error else None,
         tuple((zeros if level is None else level)[rows] for level in controls),
         None if temperature is None else temperature[rows],
         tuple(unknown),

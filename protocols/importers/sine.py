@@ -106,7 +106,7 @@ def _spectral_peak(time: Floats, drive: Floats) -> float:
 def _sine_fit(position: Floats, level: Floats, turns: float) -> tuple[Floats, float]:
     """Return offset, sine and cosine terms at a fixed frequency, and the mean squared misfit."""
     basis = _basis(2 * math.pi * turns * position, 1)
-    terms = np.linalg.lstsq(basis.T, level)[0]
+    terms = np.linalg.lstsq(basis.T, level)[0].astype(float)
     return terms, float(np.mean((level - terms @ basis) ** 2))
 
 

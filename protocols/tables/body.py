@@ -11,7 +11,7 @@ import numpy as np
 from protocols.errors import InputError
 from protocols.tables.cells import AmbiguousNumberError, Notation, is_missing, is_value, split_unit
 from protocols.tables.headings import FILE_NAMES, Heading, conversion, fold
-from protocols.tables.sheet import SPACES, Sheet, is_comment, split_line
+from protocols.tables.sheet import SPACES, Sheet, is_comment, split_line, title_metadata
 from protocols.tables.table import Column, Table, check_size
 from protocols.tables.text import count_lines
 
@@ -56,6 +56,7 @@ class Body:
         self._values = np.empty((len(self.headings), capacity))
         self._lines = np.empty(capacity, dtype=np.int32)
         self._count = 0
+        self._titles = title_metadata(self.sheet.head[: self.start])
         self._words: list[dict[int, str]] = [{} for _ in self.headings]
         self._asides: list[Aside] = []
         self._comments: list[int] = []
@@ -133,6 +134,7 @@ class Body:
         if self.is_header(cells):
             self.headers.append(Aside(index, self._count, cells))
         elif is_comment(line):
+            self._check_comment(line, index)
             self._comments.append(index)
         elif self._is_data(cells):
             self._add_row(cells, index)
@@ -141,6 +143,14 @@ class Body:
             self._asides.append(Aside(index, self._count, cells))
             if len(self._asides) > _MAX_ASIDES:
                 raise self._not_data(self._asides[0])
+
+    def _check_comment(self, line: str, index: int) -> None:
+        """Refuse "# T = 20 K" below "# T = 4 K": the title would no longer hold for all rows."""
+        for key, value in title_metadata([line]).items():
+            if split_unit(value) and self._titles.get(key, value) != value:
+                raise self.sheet.error(
+                    index, f"{key!r} changes here. Give it a column, or each part its own file."
+                )
 
     def _is_data(self, cells: list[str]) -> bool:
         if len(self.headings) > 1 and self.sheet.delimiter == SPACES:
@@ -199,7 +209,7 @@ class Body:
         for aside in self._asides:
             if aside.row == self._count:
                 footer.append(aside.line)
-            elif aside.cells in header:
+            elif aside.row == 0 or aside.cells in header:
                 self._comments.append(aside.line)
             else:
                 raise self._not_data(aside)

@@ -15,12 +15,11 @@ from protocols.tables.headings import (
     fold,
     split_heading,
 )
-from protocols.tables.sheet import SPACES, Sheet, is_comment, split_line
+from protocols.tables.sheet import SPACES, Sheet, is_comment, split_line, title_metadata
 from protocols.tables.table import Table
 
 _UNIT_AFTER_SPACE = re.compile(r"\s+(?=[(\[/])|(?<=/)\s+")
 _FILE = re.compile(r".+\.[A-Za-z]\w{1,3}")
-_KEY_AND_VALUE = re.compile(r"([^:=,;\t]+)[:=,;\t][,;\s]*(.+)")
 
 
 def read_plain(sheet: Sheet) -> Table:
@@ -32,7 +31,7 @@ def read_plain(sheet: Sheet) -> Table:
         if found := _header(sheet, candidates, width):
             names_at, start, headings = found
             table = Body(sheet, start, headings).read("table")
-            return replace(table, metadata=_title_metadata(sheet.head[:names_at]))
+            return replace(table, metadata=title_metadata(sheet.head[:names_at]))
     return _read_headerless(sheet, above, first, width)
 
 
@@ -46,12 +45,6 @@ def _headings(names: list[str], units: list[str]) -> list[Heading]:
             heading = Heading(name or heading.name, unit)
         headings.append(heading)
     return headings
-
-
-def _title_metadata(lines: list[str]) -> dict[str, str]:
-    """Return the "key: value", "key = value" and "key,value" pairs of some title lines."""
-    matches = (_KEY_AND_VALUE.fullmatch(line.replace('"', "").strip("#%/,; \t")) for line in lines)
-    return {match[1].strip(): match[2].strip() for match in matches if match}
 
 
 def _first_listed_file(sheet: Sheet) -> tuple[int, int] | None:
@@ -81,6 +74,16 @@ def _first_data(sheet: Sheet) -> tuple[int, int]:
             f"{sheet.path} has no row of numbers in its first {len(sheet.head):,} lines. A table "
             "has a row of column names, then numbers separated by commas, semicolons or tabs."
         )
+    # In a short table, titles such as "Run,12" may outnumber the data below a clear header.
+    for index, row in enumerate(sheet.rows[: max(shapes)]):
+        if len(row) > 1 and len(shapes.get(index, ())) == len(row):
+            break
+        if (
+            index not in shapes
+            and sum(bool(conversion(split_heading(one).unit)) for one in row) > 1
+        ):
+            shapes = {later: shape for later, shape in shapes.items() if later > index}
+            break
     usual = Counter(reversed(list(shapes.values())[-100:])).most_common(1)[0][0]
     first = next(index for index, shape in shapes.items() if shape == usual)
     return first, usual[-1] + 1
@@ -167,4 +170,4 @@ def _read_headerless(sheet: Sheet, above: list[int], first: int, width: int) -> 
     table = Body(sheet, start, _headings([""] * width, [])).read("headerless")
     if titles:
         table = table.with_warning(f"{sheet.path}: read as a title up to line {titles[-1] + 1}.")
-    return replace(table, metadata=_title_metadata(sheet.head[:start]))
+    return replace(table, metadata=title_metadata(sheet.head[:start]))

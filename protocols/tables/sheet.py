@@ -17,12 +17,21 @@ SPACES = " "
 _CHUNK = 1 << 17
 _MAX_LINE = 100_000
 _HEAD_LINES = 1000
+_KEY_AND_VALUE = re.compile(r"([^:=,;\t]+)[:=,;\t][,;\s]*(.+)")
 _COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A|NV\b|#)|##+\s|%|//)")
 
 
 def is_comment(line: str) -> bool:
     """Return whether a line is a comment; a spreadsheet's "#N/A" or "#DIV/0!" is not."""
     return _COMMENT.match(line) is not None
+
+
+def title_metadata(lines: list[str]) -> dict[str, str]:
+    """Return the "key: value", "key = value" and "key,value" pairs of some title lines."""
+    matches = (
+        _KEY_AND_VALUE.fullmatch(line.replace('"', "").strip("#%/,; \t\n")) for line in lines
+    )
+    return {match[1].strip(): match[2].strip() for match in matches if match}
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
