@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from instruments.chain import ChainSettings
 from nanotwin.api import open_run, run
 from nanotwin.loading import load_device, load_experiment
 from nanotwin.result import Result
@@ -48,13 +49,15 @@ def tune(
     options
         Those of `run`: resume, dry_run, twin, workers, scheduler and progress.
     """
+    chosen = device if isinstance(device, Device) else load_device(device)
     search = load_search(task) if isinstance(task, Path | str) else task
     if score is not None or stimuli is not None:
-        search = _with_own_task(search, score, stimuli, device)
+        search = _with_own_task(search, score, stimuli, chosen)
     if not isinstance(search, Tune):
         raise InputError(f"The task is a Tune or a file's path, not {task!r:.60}.")
     if start is not None:
         search = _refining(search, start if isinstance(start, Result) else open_run(start))
+    _warn_of_a_slow_amplifier(search, chosen)
     return run(search, device, out, **options)
 
 
@@ -73,7 +76,7 @@ def _with_own_task(
     search: Tune | None,
     score: ScoreFunction | None,
     stimuli: Experiment | Sequence[Stimulus] | None,
-    device: Device | Path | str | None,
+    device: Device,
 ) -> Tune:
     if not callable(score) or not stimuli:
         raise InputError("Your own task needs both a function as `score` and its `stimuli`.")
@@ -83,8 +86,7 @@ def _with_own_task(
             "With `score`, give no task, or a Tune without one: Tune(evaluations=200)."
         )
     if isinstance(stimuli, Experiment):
-        chosen = device if isinstance(device, Device) else load_device(device)
-        stimuli = [request.stimulus for request in next(stimuli.plan(chosen.capabilities))]
+        stimuli = [request.stimulus for request in next(stimuli.plan(device.capabilities))]
     return search.replace(task=Custom(kind="custom", played=stimuli, function=score))
 
 
@@ -105,3 +107,11 @@ def _refining(search: Tune, earlier: Result) -> Tune:
     return search.replace(
         start=controls, threshold=search.threshold or earlier.summary["threshold"]
     )
+
+
+def _warn_of_a_slow_amplifier(search: Tune, device: Device) -> None:
+    """Say so before the search, since tasks tuned on a twin tend to be far too fast for a rig."""
+    if chain := device.settings().get("signal_chain"):
+        stimulus = next(search.envelope(device.capabilities))
+        if warning := ChainSettings(**chain).bandwidth_warning(stimulus):
+            logger.warning("%s", warning)

@@ -1,11 +1,10 @@
 """`nanotwin tune`: search for the control voltages that solve a task."""
 
-import os
 from dataclasses import replace
 from pathlib import Path
 
 from nanotwin.cli import output
-from nanotwin.cli.run import _save_plot, print_analysis
+from nanotwin.cli.run import print_analysis, resume_hint, save_plot
 
 
 def command(
@@ -62,7 +61,6 @@ def command(
     from nanotwin.api import fresh_record_path
     from nanotwin.result import headline
     from nanotwin.tuning import load_search, tune
-    from protocols.errors import InputError
 
     flags = {"evaluations": evaluations, "time_limit": time_limit, "seed": seed}
     search = load_search(task).replace(
@@ -70,24 +68,19 @@ def command(
     )
     if out is None and not resume:
         out = fresh_record_path(task.stem + "-dry-run" * dry_run)
-    try:
-        with output.progress_bar(task.name) as progress:
-            result = tune(
-                search,
-                device,
-                out,
-                start=start,
-                resume=resume,
-                dry_run=dry_run,
-                twin=twin,
-                workers=workers,
-                scheduler=scheduler,
-                progress=progress,
-            )
-    except BaseException as error:
-        if out is not None and os.path.isfile(out) and not isinstance(error, InputError):
-            error.add_note(f'Finished points are kept. To go on, add: --out "{out}" --resume')
-        raise
+    with resume_hint(out), output.progress_bar(task.name) as progress:
+        result = tune(
+            search,
+            device,
+            out,
+            start=start,
+            resume=resume,
+            dry_run=dry_run,
+            twin=twin,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
     output.print_note(f"Saved {out}")
     if json:
         about = {key: getattr(result, key) for key in ("protocol", "complete", "warnings", "path")}
@@ -96,4 +89,4 @@ def command(
         print_analysis(replace(result.analysis, points=[]), headline(result.record))
     output.print_warnings(result.warnings)
     if out is not None and not no_plot and not (resume and out.with_suffix(".png").exists()):
-        _save_plot(result, out.with_suffix(".png"))
+        save_plot(result, out.with_suffix(".png"))

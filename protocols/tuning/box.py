@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _RANGE_IN_THRESHOLDS = 3.0
 # First steps of CMA-ES, as shares of the range.
-_WIDE_STEP = 0.15
+_WIDE_STEP = 0.1
 _LOCAL_STEP = 0.03
 # A refinement stays within this many first steps of its start.
 _LOCAL_REACH = 10.0
@@ -49,6 +49,11 @@ class Box:
     start: Floats | None
     step: float
     drift: float
+
+    @property
+    def middle(self) -> Floats:
+        """The tuned voltages at the centre of the box."""
+        return (self.lower + self.upper) / 2
 
     def controls(self, voltages: Floats) -> Floats:
         """Return all six controls, given the tuned ones."""

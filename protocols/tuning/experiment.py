@@ -158,7 +158,7 @@ class Tune(Experiment):
             # The error of so short a look is rough, hence the factor of two to spare.
             needed = 2 * (RECHECK_STRETCH * error / (self.precision * score)) ** 2 if score else 0
             affordable = self.budget * len(stimuli) / unit_time if unit_time else effort
-            effort = min(max(effort, needed), affordable)
+            effort = min(max(effort, (np.nan_to_num(needed) ** 0.5 + 1) ** 2), affordable)
         if self.time_limit is not None and unit_time:
             effort = min(effort, (self.time_limit - budget.time_spent) / (len(sets) * unit_time))
         yield from evaluator.measure(stimuli, sets, math.isqrt(int(max(effort, 1))))

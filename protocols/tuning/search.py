@@ -24,11 +24,13 @@ RECHECK_STRETCH = 3
 
 _NOISY_STRETCH = 2
 _SCREEN_GROUP = 50
-_SHORTLIST = 12
-_RIVALS = 4
+_SHORTLIST = 24
+_FINALISTS = 12
+_FEWEST_RIVALS = 4
+_EVALUATIONS_PER_RIVAL = 100
 _POPULATION = 12
 _LOCAL_POPULATION = 8
-# The share of the budget that is kept for the last comparison.
+# The largest share of the budget that a round of second measurements may take.
 _RESERVE = 0.1
 
 
@@ -81,6 +83,11 @@ class Budget:
         """The used fraction of whichever limit is nearer."""
         return max(self.evaluations_spent / self.evaluations, self.time_spent / self.time)
 
+    def share_of(self, evaluations: int, stretch: int) -> float:
+        """Return the fraction of the budget that some further evaluations would take."""
+        time = evaluations * stretch**2 * self.unit_time
+        return max(evaluations / self.evaluations, time / self.time)
+
     def affordable(self, wanted: int, share: float = 1.0, stretch: int = 1) -> int:
         """Return how many of the wanted evaluations fit into the first `share` of the budget."""
         count = min(wanted, share * self.evaluations - self.evaluations_spent)
@@ -88,7 +95,7 @@ class Budget:
             # Until something has been measured, nobody knows what it costs.
             left = share * self.time - self.time_spent
             count = min(count, left / (stretch**2 * self.unit_time) if self.unit_time else 1)
-        return max(math.floor(count), 0)
+        return max(math.floor(count + 1e-9), 0)
 
 
 class _Strategy:
@@ -123,8 +130,7 @@ class _Strategy:
 
     def tell(self, generation: Sequence[Candidate]) -> None:
         # Only the order matters to CMA-ES, and ranks are finite where merits may not be.
-        order = np.argsort([-candidate.merit for candidate in generation], kind="stable")
-        self._state.tell(self._asked, np.argsort(order).astype(float).tolist())
+        self._state.tell(self._asked, np.argsort(_ranking(generation)).astype(float).tolist())
 
 
 @dataclass
@@ -156,48 +162,54 @@ class Search:
 
     def run(self) -> Measuring[Floats]:
         """Return the best voltages found, from all over the box or from near a start."""
-        start = self.box.start
-        leaders = [] if start is None else [start]
-        yield from self._recheck(leaders)
+        starts = [] if self.box.start is None else [self.box.start]
+        yield from self._recheck(starts)
         yield from self._screen()
-        if self._sampled and self.screening < 1:
-            share = self.screening + _RESERVE
-            yield from self._recheck(_leaders(self._sampled, _SHORTLIST), share)
-            leaders = _leaders(self._rechecked or self._sampled, _RIVALS)
-        leaders = leaders or [(self.box.lower + self.box.upper) / 2]
-        self._sampled = self._sampled if self.screening == 1 else []
-        centres = yield from self._refine(
-            leaders, _POPULATION if start is None else _LOCAL_POPULATION
-        )
-        finalists = centres + _leaders(self._rechecked, 1) + _leaders(self._sampled, _SHORTLIST)
+        finalists = []
+        if self.screening < 1:
+            starts = (yield from self._shortlist()) or starts or [self.box.middle]
+            finalists = yield from self._refine(starts)
+        finalists += _leaders(self._rechecked, 1) + _leaders(self._sampled, _FINALISTS)
         ranked = yield from self._recheck(finalists)
         if self._winner is not None:
             return self._winner.voltages
-        return (_leaders(ranked, 1) or finalists or leaders)[0]
+        return (_leaders(ranked, 1) or finalists or [self.box.middle])[0]
+
+    @property
+    def _end(self) -> float:
+        """The share of the budget after which only the finalists are measured."""
+        return 1 - min(self.budget.share_of(_FINALISTS + 2, RECHECK_STRETCH), _RESERVE)
 
     def _screen(self) -> Measuring[None]:
-        share = min(self.screening, 1 - _RESERVE)
-        while share and (count := self._allowed(_SCREEN_GROUP, share)):
-            sets = self.random.uniform(self.box.lower, self.box.upper, (count, self.box.lower.size))
+        lower, upper = self.box.lower, self.box.upper
+        while count := self._allowed(_SCREEN_GROUP, min(self.screening, self._end)):
+            sets = self.random.uniform(lower, upper, (count, lower.size))
             yield from self._sample("screen", list(sets))
 
-    def _refine(self, starts: list[Floats], population: int) -> Measuring[list[Floats]]:
-        """Run one strategy from each start, dropping the worse half in turn; return the centres."""
-        if self.screening == 1 or self._winner is not None:
+    def _shortlist(self) -> Measuring[list[Floats]]:
+        """Measure the best screened sets again, and return those worth refining."""
+        screened, self._sampled = self._sampled, []
+        yield from self._recheck(_leaders(screened, _SHORTLIST), self.screening + _RESERVE)
+        rivals = max(len(screened) // _EVALUATIONS_PER_RIVAL, _FEWEST_RIVALS)
+        return _leaders(self._rechecked or screened, rivals)
+
+    def _refine(self, starts: list[Floats]) -> Measuring[list[Floats]]:
+        """Run one strategy from each start, dropping the worse half in turn; return the centre."""
+        if self._winner is not None:
             return []
+        population = _POPULATION if self.box.start is None else _LOCAL_POPULATION
         strategies = [_Strategy(start, self, population) for start in starts]
         while len(strategies) > 1:
-            rounds_left = math.ceil(math.log2(len(strategies))) + 1
-            spent = self.budget.share_spent
-            yield from self._evolve(
-                strategies, population, spent + (1 - _RESERVE - spent) / rounds_left
-            )
+            spent, rounds_left = self.budget.share_spent, len(strategies).bit_length()
+            share = spent + (self._end - spent) / rounds_left
+            yield from self._evolve(strategies, population, share)
             checked = yield from self._recheck([strategy.centre for strategy in strategies])
-            order = np.argsort([-candidate.merit for candidate in checked], kind="stable")
-            strategies = [strategies[rank] for rank in order[: len(strategies) // 2]] or strategies[
-                :1
-            ]
-        yield from self._evolve(strategies, population, 1 - _RESERVE)
+            order = _ranking(checked) or [0]
+            strategies = [strategies[place] for place in order[: len(strategies) // 2]]
+        yield from self._evolve(strategies, population, self._end)
+        # What is too little for a generation can still turn up a finalist.
+        if rest := self._allowed(population, self._end, self._stretch):
+            yield from self._sample("refine", strategies[0].ask()[:rest])
         return [strategies[0].centre]
 
     def _evolve(
@@ -242,6 +254,9 @@ def _is_mostly_noise(generation: Sequence[Candidate]) -> bool:
     return bool(np.isfinite(values).all() and values.var() < 2 * np.mean(errors**2))
 
 
+def _ranking(candidates: Sequence[Candidate]) -> list[int]:
+    return sorted(range(len(candidates)), key=lambda place: -candidates[place].merit)
+
+
 def _leaders(candidates: Sequence[Candidate], count: int) -> list[Floats]:
-    ranked = sorted(candidates, key=lambda candidate: -candidate.merit)
-    return [candidate.voltages for candidate in ranked[:count]]
+    return [candidates[place].voltages for place in _ranking(candidates)[:count]]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, model_validator
@@ -26,6 +26,8 @@ from protocols.units import Thresholds
 _SAMPLES = 40
 _MAX_ROWS = 10_000
 _DOUBLING = 3.0
+# A doubler is spoilt most by what is left of the drive, so A_1 counts this many times.
+_LEAK_WEIGHT = 2.0
 # A response below this share of its own mean is rounding.
 _ROUNDING = 1e-9
 
@@ -33,11 +35,15 @@ _ROUNDING = 1e-9
 class SineTask(Task):
     """The drive that all shaping tasks share."""
 
-    amplitude: Magnitude = Thresholds(4.0)
+    amplitude: Magnitude = Thresholds(3.0)
     frequency: Frequency = 5e6
+
+    default_evaluations: ClassVar[int] = 2000
 
     def stimuli(self, capabilities: Capabilities, *, final: bool) -> list[Stimulus]:
         drive = Sinusoid(capabilities.volts(self.amplitude), self.frequency)
+        if not drive.amplitude:
+            raise InputError("task.amplitude: there is no response to shape; give one above zero.")
         return [rough_look(capabilities, drive, np.linspace(0.0, 1 / self.frequency, _SAMPLES + 1))]
 
     def aim(self) -> float | str:
@@ -76,7 +82,10 @@ class HarmonicPattern(SineTask):
 
     def score(self, points: Sequence[Point]) -> Estimate:
         harmonics = spectrum(points[0].trace)
-        return _alignment(np.abs(harmonics.phasors), self.wanted(), harmonics.offsets[0])
+        amplitudes = np.abs(harmonics.phasors)
+        if self.kind == "doubler":
+            amplitudes[:, 0] *= _LEAK_WEIGHT
+        return _alignment(amplitudes, self.wanted(), harmonics.offsets[0])
 
     def aim(self) -> float | str:
         if self.kind == "doubler":
