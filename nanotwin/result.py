@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nanotwin.report import Page, write_new
+from nanotwin.report.settings import device_units, units_of
 from nanotwin.report.spreadsheet import flat_rows, to_csv
 from nanotwin.report.tables import analysis_tables, settings_table
 from protocols.experiment import Analysis
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?(?: [afpnumkMGT]?(?:Hz|[AVsK])\b)?")
+_SHOWN_ELSEWHERE = ("warnings", "positions")
 _NOTEBOOK_ROWS = 30
 _REPORT_ROWS = 1000
 
@@ -146,7 +148,7 @@ def add_report(page: Page, result: Result) -> None:
     record = result.record
     _add_findings(page, result, _REPORT_ROWS)
     page.heading("Settings")
-    page.text("Plain numbers are in SI units.")
+    page.text("Quantities without a unit are in SI units.")
     origin = {
         "record": record.path and record.path.name,
         "started": record.sessions[0]["started"],
@@ -154,10 +156,16 @@ def add_report(page: Page, result: Result) -> None:
         "finished": record.finished,
         **record.sessions[-1]["software"],
     }
-    details = {key: value for key, value in record.details.items() if key != "warnings"}
-    parts = {"Experiment": record.experiment, "Device": record.device, "Device details": details}
-    for title, values in (parts | {"Origin": origin}).items():
-        if (table := settings_table(values, title)).rows:
+    details = {key: value for key, value in record.details.items() if key not in _SHOWN_ELSEWHERE}
+    for table in (
+        settings_table(
+            record.experiment, "Experiment", units_of(type(record.rebuild_experiment()))
+        ),
+        settings_table(record.device, "Device", device_units(record.device.get("kind"))),
+        settings_table(details, "Device details", {"threshold": "V"}),
+        settings_table(origin, "Origin"),
+    ):
+        if table.rows:
             page.table(*table)
 
 

@@ -6,9 +6,11 @@ Nothing here reads markup, so users' text is printed as it is.
 import json
 import math
 import re
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from pathlib import PurePath
 from time import monotonic
 from typing import TYPE_CHECKING, Any
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _LOG_INTERVAL = 10.0
+_UNSEEN_WIDTH = 120
+_WIDEST_CELL = 70
+_GAP = 3
 
 
 def _printable(text: object) -> str:
@@ -66,20 +71,38 @@ def print_warnings(warnings: Iterable[str]) -> None:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
-    """Print a table. A narrow terminal wraps its lines, but no digit is ever cut off."""
+    """Print a table. One that is too wide goes on below, with its first column repeated."""
+    lines = [[_printable(cell) for cell in line] for line in (headers, *rows)]
+    room = shutil.get_terminal_size((_UNSEEN_WIDTH, 0)).columns
+    widths = [
+        min(max(map(len, column)), _WIDEST_CELL) for column in zip_longest(*lines, fillvalue="")
+    ]
+    pieces = [[0]]
+    for column in range(1, len(widths)):
+        needed = sum(widths[index] + _GAP for index in pieces[-1]) + widths[column]
+        if needed > room and len(pieces[-1]) > 1:
+            pieces.append([0])
+        pieces[-1].append(column)
+    if title:
+        print_text(title)
+    for piece in pieces:
+        _print_grid([[line[index] for index in piece if index < len(line)] for line in lines])
+
+
+def _print_grid(lines: Sequence[Sequence[str]]) -> None:
     from rich import box
     from rich.table import Table
 
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_header=any(headers))
-    for header in headers:
-        table.add_column(_printable(header), overflow="fold", max_width=70)
-    for row in rows:
-        table.add_row(*map(_printable, row))
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_header=any(lines[0]))
+    for header in lines[0]:
+        table.add_column(header, overflow="fold", max_width=_WIDEST_CELL)
+    for line in lines[1:]:
+        table.add_row(*line)
+    # With its own width, rich would cut digits off.
     console = _console(width=10_000)
     with console.capture() as captured:
         console.print(table)
-    lines = [_printable(title)] if title else []
-    print(*lines, *(line.rstrip() for line in captured.get().splitlines()), "", sep="\n")
+    print(*(line.rstrip() for line in captured.get().splitlines()), "", sep="\n")
 
 
 def print_facts(facts: Mapping[str, object], title: str = "") -> None:

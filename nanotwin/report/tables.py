@@ -6,20 +6,15 @@ from numbers import Real
 from typing import Any, NamedTuple, TypeGuard
 
 from protocols.experiment import Analysis
-from protocols.units import format_quantity
+from protocols.units import format_quantity, si_prefix
 
 Row = Mapping[str, Any]
 Units = Mapping[str, str]
 
-_LABELS = {
-    "thd": "THD",
-    "thd_floor": "THD noise floor",
-    "ppr": "PPR",
-    "output_ppr": "output PPR",
-    "activation_energy_ev": "activation energy in eV",
-}
+_SPELLINGS = {"thd": "THD", "ppr": "PPR", "ev": "in eV", "floor": "noise floor"}
 _HARMONICS = {"amplitudes": "amplitude", "phases": "phase"}
-_LONGEST_INLINE_LIST = 8
+_LONGEST_INLINE_LIST = 6
+_LONGEST_SETTING = 12
 
 
 class Table(NamedTuple):
@@ -52,30 +47,36 @@ def analysis_tables(analysis: Analysis, max_rows: int) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def settings_table(values: Row, title: str) -> Table:
-    """Return nested settings as dotted keys beside their values."""
-    return Table(("", ""), list(_flattened(values, "")), title)
+def settings_table(values: Row, title: str, units: Units | None = None) -> Table:
+    """Return nested settings as dotted keys beside their values; `units` has the same keys."""
+    return Table(("", ""), list(_flattened(values, "", units or {})), title)
 
 
-def _flattened(value: Any, key: str) -> Iterator[tuple[str, str]]:
+def _flattened(values: Row, prefix: str, units: Units) -> Iterator[tuple[str, str]]:
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{name}.", units)
+        elif value not in (None, "", []):
+            yield prefix + name, _setting_text(value, prefix + name, units)
+
+
+def _setting_text(value: Any, key: str, units: Units) -> str:
     if isinstance(value, Mapping):
-        for name, item in value.items():
-            yield from _flattened(item, f"{key}.{name}" if key else name)
-    elif is_list(value) and len(value):
-        entries = ", ".join(map(_setting_text, value[:12]))
-        yield key, entries[:400] + (f", ... ({len(value)} in all)" if len(value) > 12 else "")
-    elif value not in (None, "", []):
-        yield key, _setting_text(value)
-
-
-def _setting_text(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return f"({', '.join(f'{name}: {text}' for name, text in _flattened(value, ''))})"
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+        pairs = _flattened(value, f"{key}.", units)
+        return ", ".join(f"{name.removeprefix(f'{key}.')} {text}" for name, text in pairs)
+    if is_list(value):
+        nested = any(isinstance(entry, list | Mapping) for entry in value[:1])
+        entries = [_setting_text(entry, key, units) for entry in value[:_LONGEST_SETTING]]
+        entries += [f"... ({len(value)} in all)"] * (len(value) > _LONGEST_SETTING)
+        return ("\n" if nested else ", ").join(entries)
+    if isinstance(value, float):
+        scale, prefix = si_prefix(value) if key in units else (1.0, "")
+        return f"{value / scale:.8g} {prefix}{units.get(key, '')}".rstrip()
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _label(key: str) -> str:
-    return _LABELS.get(key, key.replace("_", " "))
+    return " ".join(_SPELLINGS.get(word, word) for word in key.split("_"))
 
 
 def _value_keys(row: Row) -> list[str]:
@@ -93,6 +94,9 @@ def _text(value: Any, unit: str, error: Any = None) -> str:
     if is_list(value):
         if len(value) > _LONGEST_INLINE_LIST:
             return f"{len(value)} values"
+        if unit == "V" and error is None and all(isinstance(one, float) for one in value):
+            scale, prefix = si_prefix(max(map(abs, value), default=0.0))
+            return f"{', '.join(f'{one / scale:.4g}' for one in value)} {prefix}V"
         errors = error if is_list(error) else [None] * len(value)
         return ", ".join(
             _text(one, unit, spread) for one, spread in zip(value, errors, strict=True)
@@ -166,7 +170,9 @@ def _point_tables(points: Sequence[Row], units: Units, max_rows: int) -> list[Ta
             shared.append((_label(key), _cell(shown[0], key, units)))
         elif key in _HARMONICS:
             columns[f"{_HARMONICS[key]} 1"] = [_cell(row, key, units, 0) for row in shown]
-        else:
+        elif not (is_list(first) and len(first) > _LONGEST_INLINE_LIST):
             columns[_label(key)] = [_cell(row, key, units) for row in shown]
+    if columns and "name" not in columns:
+        columns = {"#": [str(number + 1) for number in range(len(shown))], **columns}
     lines = [list(line) for line in zip(*columns.values(), strict=True)]
     return [Table(("", ""), shared), _capped(list(columns), lines, "Points", len(points))]

@@ -166,3 +166,21 @@ def test_examples_keeps_edited_files():
     assert main(["examples", "here"]) == 0
     assert Path("here/rig.toml").read_text(encoding="utf-8") == "mine"
     assert Path("here/sine.toml").read_bytes() == (ROOT / "examples/sine.toml").read_bytes()
+
+
+def test_show_compares_sweeps_relative_to_the_first(capsys):
+    for seed, name in enumerate(("a.h5", "b.h5")):
+        experiment = nanotwin.ControlSweep(frequency=2e8, configurations=8, repeats=8, periods=20)
+        nanotwin.run(experiment, nanotwin.Twin(seed=seed, network={"lattice": 3}), name)
+    alone = nanotwin.open_run("a.h5").summary["radius"]
+
+    assert main(["show", "a.h5", "b.h5", "--json", "--clipped", "--csv", "both.csv"]) == 0
+    shown = json.loads(capsys.readouterr().out)
+    assert main(["show", "a.h5", "--json", "--gamma", "0.5"]) == 0
+
+    first, second = shown["points"]
+    ratio = second["effective_volume"] / first["effective_volume"]
+    assert [first["relative_volume"], second["relative_volume"]] == pytest.approx([1, ratio])
+    assert first["clipped_volume"] < first["effective_volume"]
+    assert json.loads(capsys.readouterr().out)["summary"]["radius"] == pytest.approx(alone / 2)
+    assert len(Path("both.csv").read_text(encoding="utf-8").splitlines()) == 17

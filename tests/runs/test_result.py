@@ -7,9 +7,10 @@ import pytest
 
 import nanotwin
 from nanotwin.cli import main
-from nanotwin.cli.output import print_json
+from nanotwin.cli.output import print_json, print_table
+from nanotwin.report.settings import device_units
 from nanotwin.report.spreadsheet import flat_rows
-from nanotwin.report.tables import analysis_tables
+from nanotwin.report.tables import analysis_tables, settings_table
 from protocols.experiment import Analysis
 from tests.runs.toy import CONDUCTANCE, Resistor, assert_same_points, sweep
 
@@ -43,7 +44,25 @@ def test_a_report_is_self_contained_and_keeps_text_as_text(result, tmp_path):
     assert "&lt;script&gt;" in page
     assert "<script" not in page
     assert page.count("src=") == page.count('src="data:image/png') > 0
-    assert "noise.seed" in page
+    assert "<td>amplitude</td><td>50 mV</td>" in page
+    assert "<td>frequency</td><td>1 Hz, 2 Hz</td>" in page
+
+
+def test_settings_show_the_units_of_their_model():
+    twin = nanotwin.Twin(network={"lattice": 3, "spread": {"resistance": 0.1}})
+    shown = dict(settings_table(twin.settings(), "", device_units("twin")).rows)
+    assert (shown["network.resistance"], shown["network.spread.resistance"]) == ("25 MOhm", "0.1")
+    assert device_units("dry_run")["rig.limits.slew_rate"] == "V/s"
+
+
+def test_a_narrow_terminal_gets_every_digit(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "20")
+    print_table(["#", "a", "b"], [["1", "1.2345 +/- 0.0012", "[red]6.789"]])
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert [line for line in lines if "1" in line] == [
+        ["1", "1.2345", "+/-", "0.0012"],
+        ["1", "[red]6.789"],
+    ]
 
 
 def test_a_run_without_points_still_shows(tmp_path):
@@ -82,7 +101,7 @@ def test_tables_join_values_with_their_errors_and_lift_out_shared_settings():
     shared, points, facts, lists = analysis_tables(Analysis(rows, summary, [], units), max_rows=2)
 
     assert shared.rows == [("temperature", "4.2 K")]
-    assert points.rows == [["10 mV", "2.00 +/- 0.10 pA"], ["20 mV", "2.00 +/- 0.10 pA"]]
+    assert points.rows == [["1", "10 mV", "2.00 +/- 0.10 pA"], ["2", "20 mV", "2.00 +/- 0.10 pA"]]
     assert "first 2 of 3" in points.title
     assert (facts.rows, lists.rows) == ([("THD", "undefined")], [["1.00 +/- 0.25 eV"]])
 
