@@ -1,0 +1,95 @@
+"""`nanotwin reproduce`: repeat the studies of the paper."""
+
+from pathlib import Path
+from typing import Any
+
+from nanotwin.cli import output
+
+
+def command(
+    *studies: str,
+    quick: bool = False,
+    out: Path | None = None,
+    resume: bool = False,
+    estimate: bool = False,
+    configurations: int | None = None,
+    realisations: int | None = None,
+    largest_lattice: int | None = None,
+    control_range: float | None = None,
+    budget: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    json: bool = False,
+) -> None:
+    """Repeat the studies of the paper, and write one HTML report with a verdict on each claim.
+
+    Parameters
+    ----------
+    studies
+        Any of electrostatics, response, cutoff, memory, expressivity, disorder and temperature,
+        or their numbers 1 to 7; by default all.
+    quick
+        Use small ensembles, which take minutes instead of days.
+    out
+        The folder for the records and the report; by default a fresh one under runs/.
+    resume
+        Go on with the records in --out.
+    estimate
+        State the cost, and stop.
+    configurations
+        Control sets for each network: 1,000, or 40 with --quick.
+    realisations
+        Disordered networks: 32, or 4 with --quick.
+    largest_lattice
+        The largest L of the control sweeps: 15, or 11 with --quick.
+    control_range
+        The controls' reach in thresholds: 5, or 2 with --quick.
+    budget
+        The most seconds of one core for a point: 60, or 1 with --quick.
+    workers
+        Threads of the twin; by default all cores.
+    scheduler
+        Spread the points over the dask scheduler at this address.
+    json
+        Print one JSON object in SI units.
+    """
+    from nanotwin.cli.run import resume_hint
+    from nanotwin.studies import fresh_folder, reproduce, total_effort
+    from nanotwin.studies.reproduction import HEADERS
+
+    given = {
+        "configurations": configurations,
+        "realisations": realisations,
+        "largest_lattice": largest_lattice,
+        "control_range": control_range,
+        "budget": budget,
+    }
+    sizes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    effort = total_effort(studies, quick, **sizes)
+    minutes = effort.seconds / 60
+    time = f"{minutes / 60:,.0f} core-hours" if minutes > 180 else f"{minutes:.1f} core-minutes"
+    output.print_note(f"Cost: about {effort.points:,} points and {time}, to a factor of two or so.")
+    if estimate:
+        if json:
+            output.print_json({"points": effort.points, "core_seconds": effort.seconds})
+        return
+    if out is None and not resume:
+        out = fresh_folder()
+    with resume_hint(out), output.progress_bar("Points") as progress:
+        reproduction = reproduce(
+            studies,
+            quick=quick,
+            out=out,
+            resume=resume,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+            **sizes,
+        )
+    if json:
+        output.print_json(reproduction.to_dict())
+    else:
+        for title, findings in reproduction.findings.items():
+            output.print_table(HEADERS, [claim.cells() for claim in findings.claims], title)
+        output.print_text(reproduction.tally)
+    output.print_note(f"Saved {reproduction.report}")

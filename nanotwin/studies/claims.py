@@ -1,0 +1,126 @@
+"""A claim of the paper beside our measurement, and the one rule that gives its verdict."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from protocols.trace import Estimate
+from protocols.units import format_quantity
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Verdict = Literal["agrees", "differs", "undecided"]
+
+RULE = (
+    "Each claim is read as a range. It agrees if our value plus or minus two standard errors lies "
+    "inside that range, differs if it lies outside, and is undecided otherwise."
+)
+
+
+@dataclass(frozen=True)
+class Claim:
+    """One statement of the paper.
+
+    Attributes
+    ----------
+    quantity
+        What we measure to test it.
+    paper
+        The paper's value of that, as text.
+    low, high
+        The range that counts as agreement, in the SI `unit`.
+    doubt
+        Why the measurement cannot decide, whatever its value; empty if it can.
+    """
+
+    quantity: str
+    paper: str
+    ours: Estimate
+    low: float = -math.inf
+    high: float = math.inf
+    unit: str = ""
+    doubt: str = ""
+
+    @property
+    def verdict(self) -> Verdict:
+        """See `RULE`."""
+        value, margin = self.ours.value, 2 * self.ours.error
+        if self.doubt:
+            return "undecided"
+        if self.low <= value - margin and value + margin <= self.high:
+            return "agrees"
+        return "differs" if value + margin < self.low or value - margin > self.high else "undecided"
+
+    def cells(self) -> tuple[str, str, str, str, str]:
+        """Return quantity, the paper's value, the range, our value and the verdict, as text."""
+        low, high = (format_quantity(bound, self.unit) for bound in (self.low, self.high))
+        accepted = f"{low} to {high}"
+        if math.isinf(self.low) or math.isinf(self.high):
+            accepted = f"below {high}" if math.isinf(self.low) else f"above {low}"
+        ours = format_quantity(self.ours.value, self.unit, self.ours.error)
+        verdict = f"{self.verdict}: {self.doubt}" if self.doubt else self.verdict
+        return self.quantity, self.paper, accepted, ours, verdict
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the claim as JSON values."""
+        measured = {"value": self.ours.value, "error": self.ours.error, "verdict": self.verdict}
+        return {key: value for key, value in vars(self).items() if key != "ours"} | measured
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What one study adds to the report; figures are keyed by their captions."""
+
+    claims: list[Claim]
+    figures: Mapping[str, "Figure"]
+    notes: Sequence[str] = field(default_factory=list)
+
+
+def exact(value: float) -> Estimate:
+    """Return a value that was calculated, not sampled."""
+    return Estimate(float(value), 0.0)
+
+
+def estimate(row: Mapping[str, Any], key: str) -> Estimate:
+    """Return a metric of a result with its error; None becomes NaN."""
+    return Estimate(*np.array([row[key], row[f"{key}_error"]], dtype=float).tolist())
+
+
+def ratio(top: Estimate, bottom: Estimate) -> Estimate:
+    """Return the ratio of two independent estimates."""
+    if not bottom.value:
+        return Estimate(math.nan, math.nan)
+    value = top.value / bottom.value
+    return Estimate(value, math.hypot(top.error, value * bottom.error) / abs(bottom.value))
+
+
+def largest(estimates: Iterable[Estimate]) -> Estimate:
+    """Return the estimate of the greatest value; unknown if any is."""
+    listed = list(estimates)
+    return listed[int(np.argmax([each.value for each in listed]))]
+
+
+def smallest(estimates: Iterable[Estimate]) -> Estimate:
+    """Return the estimate of the least value; unknown if any is."""
+    listed = list(estimates)
+    return listed[int(np.argmin([each.value for each in listed]))]
+
+
+def power_law(by_size: Mapping[int, Estimate]) -> tuple[Estimate, Estimate]:
+    """Return the exponent and the value at L = 1 of a straight line on logarithmic axes.
+
+    All sizes weigh the same, as in a fit by eye. The errors carry the points' own, not the misfit.
+    """
+    usable = {size: each for size, each in by_size.items() if each.value > 0 and each.error >= 0}
+    if len(usable) < 3:
+        return Estimate(math.nan, math.nan), Estimate(math.nan, math.nan)
+    values, errors = np.transpose(list(usable.values()))
+    solver = np.linalg.pinv(np.vander(np.log(list(usable)), 2))
+    slope, intercept = solver @ np.log(values)
+    slope_error, intercept_error = np.sqrt(solver**2 @ (errors / values) ** 2)
+    at_one = math.exp(intercept)
+    return Estimate(slope, slope_error), Estimate(at_one, at_one * intercept_error)

@@ -1,0 +1,130 @@
+"""Forgetting curves, memory time against lattice size, and trapped charge."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nanotwin.plots.series import add_legend, column, draw_curve, logarithmic_x, palette
+from nanotwin.plots.style import new_figure
+from nanotwin.result import Result
+from nanotwin.studies.bench import (
+    ISOLATED,
+    LATTICES,
+    SCREENED,
+    Bench,
+    Effort,
+    Lattice,
+    Sizes,
+    averaging_effort,
+)
+from nanotwin.studies.claims import Claim, Findings, estimate, largest, power_law, ratio
+from nanotwin.studies.drawing import draw_against_size, draw_map, substrate_label
+from protocols.analysis.noise import estimate_of
+from protocols.analysis.pulses import Pulses
+from protocols.arrays import Floats
+from protocols.experiments.paired_pulse import PairedPulse
+from protocols.trace import Estimate
+
+TITLE = "Memory"
+
+_MAPPED_LATTICE = 11
+
+Curves = dict[float, dict[int, Result]]
+
+
+def effort(sizes: Sizes) -> Effort:
+    """Return what the study costs."""
+    return averaging_effort(sizes, 2 * len(LATTICES) * 17, 0.3)
+
+
+def study(bench: Bench) -> Findings:
+    """Take the forgetting curves of the isolated and the screened networks."""
+    experiment = PairedPulse(precision=bench.sizes.precision / 2, budget=bench.sizes.budget)
+    curves = {
+        substrate: {
+            size: bench.run("pulses", experiment, Lattice(size, substrate)) for size in LATTICES
+        }
+        for substrate in (ISOLATED, SCREENED)
+    }
+    times, plateaus = (_summaries(curves, key) for key in ("memory_time", "plateau"))
+    point = curves[SCREENED][_MAPPED_LATTICE].record.points[-1]
+    charges = Pulses.of(point.stimulus).trapped_charges(point.trace)
+    first = largest(estimate(run.points[0], "ppr") for by in curves.values() for run in by.values())
+    bounded = ratio(times[SCREENED][15], times[SCREENED][11])
+    claims = [
+        Claim("Highest PPR of any network after 0.1 ns", "near -1", first, high=-0.5),
+        *_plateau_claims(plateaus),
+        *(
+            Claim(f"Exponent of the memory time, {name}", "4.3 or 5.3", power_law(by)[0], 3.9, 5.7)
+            for name, by in (
+                ("isolated, L = 5 to 15", {size: times[ISOLATED][size] for size in LATTICES[1:]}),
+                ("screened, L = 3 to 7", {size: times[SCREENED][size] for size in LATTICES[:3]}),
+            )
+        ),
+        Claim("Memory time at L = 15 over 11, screened", "levels off", bounded, high=1.5),
+        Claim(
+            "Charge left inside the rim, L = 11, screened",
+            "trapped",
+            _inside(charges),
+            0.5,
+            unit="e",
+        ),
+    ]
+    figures = {
+        "Forgetting curves": _curve_figure(curves),
+        "Memory time, and the charge left at L = 11": _time_figure(
+            times, estimate_of(charges).value
+        ),
+    }
+    notes = [
+        "The memory time is the mean time of a stretched exponential with a free plateau. The "
+        "paper does not say which time it reports, nor which sizes gave each exponent."
+    ]
+    return Findings(claims, figures, notes)
+
+
+def _summaries(curves: Curves, key: str) -> dict[float, dict[int, Estimate]]:
+    return {
+        substrate: {size: estimate(result.summary, key) for size, result in by_size.items()}
+        for substrate, by_size in curves.items()
+    }
+
+
+def _plateau_claims(plateaus: dict[float, dict[int, Estimate]]) -> list[Claim]:
+    def furthest(substrate: float, sizes: tuple[int, ...]) -> Estimate:
+        own = (plateaus[substrate][size] for size in sizes)
+        return largest(Estimate(abs(value), error) for value, error in own)
+
+    isolated, small = furthest(ISOLATED, LATTICES), furthest(SCREENED, LATTICES[:2])
+    large = largest(plateaus[SCREENED][size] for size in LATTICES[3:])
+    return [
+        Claim("Largest |plateau|, isolated", "0", isolated, high=0.05),
+        Claim("Largest |plateau|, screened, L = 3 and 5", "0", small, high=0.05),
+        Claim("Plateau, screened, L = 7", "0", plateaus[SCREENED][7], -0.05, 0.05),
+        Claim("Highest plateau, screened, L = 9 to 15", "negative", large, high=-0.05),
+    ]
+
+
+def _inside(charges: Floats) -> Estimate:
+    lattices = charges.reshape(-1, _MAPPED_LATTICE, _MAPPED_LATTICE)
+    return estimate_of(lattices[:, 1:-1, 1:-1].sum(axis=(1, 2)))
+
+
+def _curve_figure(curves: Curves) -> Figure:
+    figure, panels = new_figure(1, len(curves), sharey=True)
+    for axes, (substrate, by_size) in zip(panels, curves.items(), strict=True):
+        for (size, result), colour in zip(by_size.items(), palette(len(by_size)), strict=True):
+            wait, ppr, error = (column(result.points, key) for key in ("wait", "ppr", "ppr_error"))
+            draw_curve(axes, wait, ppr, error, colour, f"L = {size}")
+        axes.set(title=substrate_label(substrate), ylabel="PPR")
+        logarithmic_x(axes, "Wait", "s")
+    add_legend(panels[0])
+    return figure
+
+
+def _time_figure(times: dict[float, dict[int, Estimate]], charges: Floats) -> Figure:
+    figure, (scaling, trapped) = new_figure(1, 2)
+    draw_against_size(scaling, times, "Memory time (ns)", 1e-9, logarithmic=True)
+    image = draw_map(trapped, charges, max(np.abs(charges).max(), 0.01))
+    trapped.set_xlabel("Input side")
+    figure.colorbar(image, label="Mean charge after the longest wait (e)")
+    return figure

@@ -1,0 +1,105 @@
+"""The verdict rule, and the studies at their smallest."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import nanotwin
+from nanotwin.cli import main
+from nanotwin.studies import STUDIES
+from nanotwin.studies.claims import Claim, power_law, ratio
+from protocols.trace import Estimate
+
+TINY = {
+    "configurations": 8,
+    "realisations": 2,
+    "largest_lattice": 7,
+    "precision": 0.2,
+    "sweep_precision": 0.3,
+    "budget": 0.01,
+    "field_resolution": 6,
+}
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "verdict"),
+    [
+        (1.5, 0.2, "agrees"),
+        (1.5, 0.3, "undecided"),
+        (2.5, 0.3, "undecided"),
+        (2.5, 0.2, "differs"),
+        (0.9, 0.0, "differs"),
+        (math.nan, 0.1, "undecided"),
+        (1.5, math.nan, "undecided"),
+    ],
+)
+def test_a_verdict_counts_two_standard_errors(value, error, verdict):
+    assert Claim("x", "1.5", Estimate(value, error), 1, 2).verdict == verdict
+
+
+def test_a_power_law_is_recovered_with_an_honest_error():
+    random, sizes = np.random.default_rng(0), (3, 5, 9, 15)
+
+    def noisy_fit():
+        exact = {size: 4e9 * size**-2.3 for size in sizes}
+        return power_law(
+            {n: Estimate(f * random.normal(1, 0.02), f * 0.02) for n, f in exact.items()}
+        )
+
+    fits = np.array([noisy_fit() for _ in range(400)])
+    for (values, errors), truth in zip(fits.transpose(1, 2, 0), (-2.3, 4e9), strict=True):
+        assert values.mean() == approx(truth, abs=4 * errors.mean() / 20)
+        assert values.std() / errors.mean() == approx(1, abs=4 / np.sqrt(800))
+
+
+def test_relative_errors_of_a_ratio_add_in_quadrature():
+    assert ratio(Estimate(10, 0.3), Estimate(-5, 0.2)) == approx((-2, 0.1))
+
+
+def test_all_studies_run_and_noise_leaves_the_volumes_undecided(tmp_path, monkeypatch):
+    monkeypatch.setenv("NANOTWIN_CACHE_DIR", str(tmp_path / "cache"))
+    result = nanotwin.reproduce(quick=True, out=tmp_path / "all", workers=1, **TINY)
+    assert {claim["study"] for claim in result.claims} == {each.TITLE for each in STUDIES.values()}
+    verdicts = {claim["quantity"]: claim["verdict"] for claim in result.claims}
+    assert verdicts["Largest miss of the 21 thresholds"] == "agrees"
+    assert verdicts["Two-sphere C_ij"] == "differs"
+    assert verdicts["Phase at 1200 MHz"] != "differs"
+    assert verdicts["Current over ohmic at 10 mV and 1 K"] == "agrees"
+    noisy = [claim for claim in result.claims if "noise alone" in claim["doubt"]]
+    assert noisy
+    assert {claim["verdict"] for claim in noisy} == {"undecided"}
+    assert result.report.read_text(encoding="utf-8").count("<img") >= 14
+
+
+def test_an_interrupted_study_resumes_to_the_same_claims(tmp_path):
+    def interrupt(done, expected):
+        if done == 20:
+            raise KeyboardInterrupt
+
+    options = {"quick": True, "workers": 1, **TINY}
+    whole = nanotwin.reproduce("temperature", out=tmp_path / "whole", **options)
+    with pytest.raises(KeyboardInterrupt):
+        nanotwin.reproduce("7", out=tmp_path / "broken", progress=interrupt, **options)
+    with pytest.raises(nanotwin.InputError, match="--resume"):
+        nanotwin.reproduce("7", out=tmp_path / "broken", **options)
+    resumed = nanotwin.reproduce("7", out=tmp_path / "broken", resume=True, **options)
+    assert json.dumps(resumed.claims) == json.dumps(whole.claims)
+
+
+def test_the_full_size_states_its_cost_without_starting(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["reproduce", "--estimate", "--json"]) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["points"] > (21 + 64) * 1000
+    assert "core-hours" in printed.err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("arguments", [["memry"], ["--configurations", "0"], ["--resume"]])
+def test_bad_arguments_are_refused(arguments, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["reproduce", *arguments]) == 2
+    assert not list(tmp_path.iterdir())
