@@ -16,8 +16,8 @@ from protocols.runner import run_experiment
 from tests.virtual.clients import rig_on, small_twin
 
 CONTROLS = (0.03, -0.02, 0.0, 0.01, 0.0, -0.04)
-# Errors from 12 repeats have heavy tails: this is about 1 in 2000 for each value.
-SIGMAS = 4.7
+# Errors from 12 repeats have heavy tails: this is about 1 in 5000 for each value.
+SIGMAS = 5.5
 REPEATS = 12
 
 

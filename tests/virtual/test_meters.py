@@ -232,3 +232,16 @@ def test_the_twin_feels_the_cryostat():
         warm = np.mean(meter.query_ascii_values("READ?"))
     # Blockade leaves only the amplifier's 2 uV; thermal hopping gives picoamperes.
     assert abs(cold) < 2e-5 < 2e-3 < warm
+
+
+@pytest.mark.parametrize("cycles", [1, 2])
+def test_a_finely_sampled_sawtooth_keeps_its_slope_and_its_step(desk, cycles):
+    points = ",".join(map(str, np.append(np.linspace(-1, 1, 3000), np.full(1000, -0.5))))
+    table = f":DATA:ARB saw,{points};:FUNC:ARB saw;:FUNC ARB;:FUNC:ARB:SRAT 4000;"
+    generator, scope = sine(desk, more=f"{table}:TRIG:SOUR BUS;:BURS:NCYC {cycles};STAT 1;")
+    scope.query(":TIM:RANG 3;POS 1.2;:TRIG:SOUR EXT;LEV 1;:ACQ:TYPE HRES;:SING;:AER?")
+    generator.write("*TRG")
+    drive, output = (read_words(scope, channel)[1] for channel in (1, 2))
+    assert np.ptp(drive) == approx(0.2, rel=0.01)
+    # The chip's slices follow a slope to 1/128 of its span.
+    assert np.abs(output - 1e7 * drive / RESISTANCE).max() < 0.02 / 64
