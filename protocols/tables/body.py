@@ -93,8 +93,10 @@ class Body:
             if "." in text or delimiter == ",":
                 return False
             text = text.replace(",", ".")
-        filled = [offset for offset, line in enumerate(lines) if line != "\n"]
-        if not filled or not text.strip(f"\n\t {delimiter}"):
+        filled = np.arange(len(lines))
+        if "\n" in lines:
+            filled = filled[[line != "\n" for line in lines]]
+        if not text.strip(f"\n\t {delimiter}"):
             return False
         text, leading = _without_margins(text, lines[filled[0]], len(filled), delimiter)
         try:
@@ -114,8 +116,8 @@ class Body:
         rows = self._new_rows(len(block))
         self._values[:, rows] = np.nan
         self._values[first:last, rows] = block.T
-        self._lines[rows] = np.add(filled, index + 1)
-        self._note_width(lines[filled[0]], last, index + filled[0])
+        self._lines[rows] = filled + index + 1
+        self._note_width(lines[filled[0]], last, index + int(filled[0]))
         return True
 
     def _new_rows(self, count: int) -> slice:
