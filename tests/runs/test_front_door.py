@@ -25,6 +25,17 @@ def folder(tmp_path, monkeypatch):
     Path("twin.toml").write_text(SMALL_TWIN, encoding="utf-8")
 
 
+@pytest.fixture
+def unplugged(mocker):
+    """Fail the test before a rig or a scheduler could be contacted."""
+
+    def refuse(*arguments):
+        pytest.fail("A connection was attempted.")
+
+    mocker.patch.object(nanotwin.Rig, "__enter__", refuse)
+    mocker.patch("nanotwin.api.open_mapper", lambda at: refuse() if at else open_mapper(None))
+
+
 def python(*arguments, **environment):
     environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
     return subprocess.run([sys.executable, *arguments], capture_output=True, env=environment)
@@ -110,8 +121,7 @@ def test_toml_from_any_editor_is_read(encoding):
         ("show old.h5 --csv new.csv --report twin.toml", "already exists"),
     ],
 )
-def test_bad_input_exits_with_2_and_writes_nothing(line, words, capsys, mocker):
-    connect = mocker.patch("nanotwin.api.open_mapper", wraps=open_mapper)
+def test_bad_input_exits_with_2_and_writes_nothing(line, words, capsys, unplugged):
     Path("broken.toml").write_text('protocol = "sine"\namplitude = 39 mV', encoding="utf-8")
     Path("rig.toml").write_bytes((ROOT / "examples/rig.toml").read_bytes())
     run_experiment(sweep(1), Resistor(), Path("old.h5"))
@@ -122,7 +132,6 @@ def test_bad_input_exits_with_2_and_writes_nothing(line, words, capsys, mocker):
     printed = capsys.readouterr()
     assert (printed.out, words in printed.err) == ("", True)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
-    assert all(call.args == (None,) for call in connect.call_args_list)
 
 
 def test_a_failing_device_exits_with_1_and_tells_how_to_go_on(capsys, mocker):
@@ -147,15 +156,15 @@ def test_run_saves_a_record_and_a_plot_that_show_agrees_with(capsys):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_dry_run_reports_on_the_rig_without_connecting(capsys, mocker):
-    connect = mocker.patch.object(nanotwin.Rig, "__enter__", side_effect=AssertionError)
+def test_a_dry_run_reports_on_the_rig_without_connecting(capsys, unplugged):
     Path("slow.toml").write_text(SINE.replace("200 MHz", "10 Hz"), encoding="utf-8")
     rig = str(ROOT / "examples/rig.toml")
 
     code = main(["run", "slow.toml", "--device", rig, "--dry-run", "--twin", "twin.toml", "--json"])
 
-    summary = json.loads(capsys.readouterr().out)["summary"]
-    assert (code, connect.called) == (0, False)
+    printed = capsys.readouterr()
+    assert code == 0, printed.err
+    summary = json.loads(printed.out)["summary"]
     assert summary["expected_duration"] >= 0.8
     assert {"signal_to_noise", "clipped"} <= summary.keys()
 
@@ -170,7 +179,7 @@ def test_examples_keeps_edited_files():
 
 def test_show_compares_sweeps_relative_to_the_first(capsys):
     for seed, name in enumerate(("a.h5", "b.h5")):
-        experiment = nanotwin.ControlSweep(frequency=2e8, configurations=8, repeats=8, periods=20)
+        experiment = nanotwin.ControlSweep(frequency=2e7, configurations=8, control_range=0.01)
         nanotwin.run(experiment, nanotwin.Twin(seed=seed, network={"lattice": 3}), name)
     alone = nanotwin.open_run("a.h5").summary["radius"]
 

@@ -1,0 +1,41 @@
+"""Records written by earlier versions must open whole."""
+
+import json
+
+import h5py
+import pytest
+
+import nanotwin
+from protocols.catalog import PROTOCOLS
+from tests.fixtures.write_records import FOLDER, metrics
+
+RECORDS = sorted(FOLDER.parent.glob("format_*/*.h5"))
+
+
+def test_every_protocol_has_a_record_in_the_present_format():
+    assert {path.stem for path in FOLDER.glob("*.h5")} >= set(PROTOCOLS)
+
+
+@pytest.mark.parametrize("path", RECORDS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_released_record_gives_its_traces_and_metrics(path):
+    expected = json.loads(path.with_name("expected.json").read_text(encoding="utf-8"))[path.name]
+
+    result = nanotwin.open_run(path)
+
+    assert (result.complete, len(result.traces)) == (True, expected["traces"])
+    with h5py.File(path) as file:
+        for group in file["traces"].values():
+            for index, current in zip(group["point"], group["current"], strict=True):
+                assert result.traces[index].current == pytest.approx(current, rel=1e-9, abs=1e-27)
+    found = metrics(result)
+    assert found.keys() == expected["metrics"].keys() != set()
+    for key, (value, error) in expected["metrics"].items():
+        # A better analysis may move a value, but not by its whole error.
+        assert found[key][0] == pytest.approx(value, rel=1e-9, abs=error / 2)
+    assert len(result.to_dataframe()) == len(result.points)
+
+
+def test_an_imported_record_keeps_the_columns_of_its_file():
+    raw = nanotwin.open_run(FOLDER.with_name("format_1") / "imported.h5").record.raw
+    currents = next(array.values for array in raw.values() if array.unit == "A")
+    assert currents == pytest.approx([-21.5e-12, 22.25e-12], rel=1e-12, abs=0)
