@@ -92,9 +92,13 @@ class Twin(Device):
         return self.description.model_dump(mode="json")
 
     def details(self) -> dict[str, Any]:
-        """Return its threshold, the places of its particles, and any doubts about the model."""
+        """Return its mean parameters, the places of its particles, and doubts about the model."""
         positions = self.network.positions
         return {
+            "particles": self.network.particles,
+            "junction_capacitance": self.electrostatics.junction_capacitance,
+            "substrate_capacitance": float(self.network.substrate_capacitance.mean()),
+            "resistance": float(self.network.resistance.mean()),
             "threshold": self.electrostatics.threshold,
             "positions": None if positions is None else positions.tolist(),
             "warnings": self.network.warnings(),
