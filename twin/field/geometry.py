@@ -9,8 +9,8 @@ from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.units import format_quantity
 from twin.field.grid import Scene
+from twin.spheres import VACUUM_PERMITTIVITY
 
-VACUUM_PERMITTIVITY = 8.8541878188e-12
 OXIDE_PERMITTIVITY = 3.9
 
 GAP_RANGE = (0.01, 2.0)
