@@ -28,7 +28,7 @@ def describe(summary: dict, key: str = "score") -> str:
 
 
 def compare_searches(task: str, seed: int) -> None:
-    twin = nanotwin.Twin(seed=seed, network=NETWORK)
+    twin = nanotwin.Twin(seed=seed, network=NETWORK, workers=1)
     for name, screening in (("CMA-ES", None), ("random", 1.0)):
         search = nanotwin.Tune(task=task, screening=screening, seed=seed)
         summary = nanotwin.tune(search, twin).summary
@@ -42,7 +42,7 @@ def compare_searches(task: str, seed: int) -> None:
 
 def compare_starts(seed: int) -> None:
     search = nanotwin.Tune(task="xor", seed=seed)
-    rehearsal = nanotwin.tune(search, nanotwin.Twin(seed=seed, network=NETWORK))
+    rehearsal = nanotwin.tune(search, nanotwin.Twin(seed=seed, network=NETWORK, workers=1))
     print(f"seed {seed}, on the twin: score {describe(rehearsal.summary)}", flush=True)
     search = search.replace(target=TARGET, threshold=rehearsal.summary["threshold"])
     for name, start in (("from the twin", rehearsal), ("from scratch", None)):

@@ -68,15 +68,16 @@ def estimate(summary: dict, key: str) -> str:
     return format_quantity(summary[key], "", summary[f"{key}_error"])
 
 
-def validate(task: str, seed: int, lattice: int, optimise: str) -> bool:
+def validate(task: str, seed: int, options: argparse.Namespace) -> bool:
     """Print the result of one search, and return whether its independent check passed."""
     twin, other = (
-        nanotwin.Twin(seed=each, network={"lattice": lattice}) for each in (seed, seed + 1000)
+        nanotwin.Twin(seed=each, network={"lattice": options.lattice}, workers=options.workers)
+        for each in (seed, seed + 1000)
     )
     search = nanotwin.load_experiment(EXAMPLES / f"tune_{task}.toml").replace(seed=seed)
     temporal = task in ("temporal_xor", "narma2")
     if temporal:
-        search = search.replace(task=search.task.replace(optimise=optimise))
+        search = search.replace(task=search.task.replace(optimise=options.optimise))
     started = time.process_time()
     summary = nanotwin.tune(search, twin).summary
     line = (
@@ -109,9 +110,10 @@ def main() -> int:
     parser.add_argument("--seeds", nargs="+", type=int, default=[1])
     parser.add_argument("--lattice", type=int, default=7)
     parser.add_argument("--optimise", choices=["raw", "readout"], default="raw")
+    parser.add_argument("--workers", type=int)
     options = parser.parse_args()
     cases = itertools.product(options.tasks, options.seeds)
-    passed = [validate(task, seed, options.lattice, options.optimise) for task, seed in cases]
+    passed = [validate(task, seed, options) for task, seed in cases]
     return 0 if all(passed) else 1
 
 

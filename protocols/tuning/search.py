@@ -169,16 +169,18 @@ class Search:
         if self.screening < 1:
             starts = (yield from self._shortlist()) or starts or [self.box.middle]
             finalists = yield from self._refine(starts)
-        finalists += _leaders(self._rechecked, 1) + _leaders(self._sampled, _FINALISTS)
+        # A short search may not beat grounded controls, which are the middle of a whole box.
+        finalists += _leaders(self._rechecked, 1) + [self.box.middle] * (self.box.start is None)
+        finalists += _leaders(self._sampled, _FINALISTS)
         ranked = yield from self._recheck(finalists)
         if self._winner is not None:
             return self._winner.voltages
-        return (_leaders(ranked, 1) or finalists or [self.box.middle])[0]
+        return (_leaders(ranked, 1) or finalists or starts)[0]
 
     @property
     def _end(self) -> float:
         """The share of the budget after which only the finalists are measured."""
-        return 1 - min(self.budget.share_of(_FINALISTS + 2, RECHECK_STRETCH), _RESERVE)
+        return 1 - min(self.budget.share_of(_FINALISTS + 3, RECHECK_STRETCH), _RESERVE)
 
     def _screen(self) -> Measuring[None]:
         lower, upper = self.box.lower, self.box.upper

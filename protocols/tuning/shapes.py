@@ -1,5 +1,6 @@
 """Tasks that shape the response to a sine drive, up to scale and offset."""
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -22,6 +23,8 @@ from protocols.stimulus import Stimulus
 from protocols.trace import Estimate
 from protocols.tuning.task import Task, rough_look
 from protocols.units import Thresholds
+
+logger = logging.getLogger(__name__)
 
 _SAMPLES = 40
 _MAX_ROWS = 10_000
@@ -165,17 +168,22 @@ def _read_levels(path: Path) -> list[float]:
     from protocols.tables import read_table
 
     table = read_table(path)
-    if len(table.columns) > 2 or not 2 <= len(table) <= _MAX_ROWS:
+    for warning in table.warnings:
+        logger.warning("%s", warning)
+    named = table.find("time", "phase")
+    others = [column for column in table.columns if column is not named and column.text is None]
+    columns = [named, *others] if named else others
+    if not others or len(columns) > 2 or not 2 <= len(table) <= _MAX_ROWS:
         raise InputError(
             f"{table.source} has {len(table):,} rows of {table.labels}. A target has 2 to "
-            f"{_MAX_ROWS:,} rows of one column, or of two with the time or phase first."
+            f"{_MAX_ROWS:,} rows of one column of levels, perhaps after a time or phase."
         )
-    *axis, levels = (table.numbers(column, column.unit) for column in table.columns)
+    *axis, levels = (table.numbers(column, column.unit) for column in columns)
     steps = np.diff(axis[0]) if axis else np.ones(1)
     usual = np.median(steps)
     if (uneven := (steps <= 0) | (np.abs(steps - usual) > 0.05 * usual)).any():
         raise InputError(
-            f"{table.where(int(uneven.argmax()) + 1)}: the first column does not rise in even "
-            "steps. Give the target at evenly spaced points of one period."
+            f"{table.where(int(uneven.argmax()) + 1)}: column {columns[0].name!r} does not rise in "
+            "even steps. Give the target at evenly spaced points of one period."
         )
     return levels.tolist()

@@ -131,11 +131,25 @@ def test_a_table_is_read_beside_its_task_and_outlives_its_file(tmp_path):
     assert score(stored, lambda each: tones(each, [1e-12])).value == pytest.approx(0, abs=1e-6)
 
 
-def test_an_unevenly_spaced_table_is_refused(tmp_path):
-    (path := tmp_path / "shape.csv").write_text("x,y\n0,1\n1,2\n2,0\n5,1\n", encoding="utf-8")
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("x,y\n0,1\n1,2\n2,0\n5,1\n", "line 5: column 'x' does not rise in even steps"),
+        ("phase (deg)\n0\n90\n180\n", "one column of levels"),
+    ],
+)
+def test_a_table_that_is_no_target_is_refused(tmp_path, text, words):
+    (path := tmp_path / "shape.csv").write_text(text, encoding="utf-8")
 
-    with pytest.raises(InputError, match="line 5: the first column does not rise in even steps"):
+    with pytest.raises(InputError, match=words):
         nanotwin.Tune(task={"kind": "waveform", "table": path})
+
+
+def test_the_levels_are_found_beside_remarks_and_a_later_phase(tmp_path):
+    path = tmp_path / "shape.csv"
+    path.write_text("y,Phase,note\n0,0,rise\n1,120,top\n2,240,end\n", encoding="utf-8")
+
+    assert nanotwin.Tune(task={"kind": "waveform", "table": path}).task.levels == (0, 1, 2)
 
 
 def symbols_of(stimulus):
