@@ -33,7 +33,7 @@ Curves = dict[float, dict[int, Result]]
 
 def effort(sizes: Sizes) -> Effort:
     """Return what the study costs."""
-    return averaging_effort(sizes, 2 * len(LATTICES) * 17, 0.3)
+    return averaging_effort(sizes, 2 * len(LATTICES) * 17, 0.7)
 
 
 def study(bench: Bench) -> Findings:

@@ -18,13 +18,13 @@ _LATTICE = Lattice(9)
 _CURVE_TEMPERATURES = (1.0, 4.0, 16.0, 32.0, 64.0, 256.0)
 _CURVE_MILLIVOLTS = (0, 10, 15, 20, 30, 40, 60)
 _ARRHENIUS_TEMPERATURES = (20.0, 24.0, 32.0, 48.0, 64.0, 128.0, 256.0)
-_ARRHENIUS_BIASES = (-8e-3, -4e-3, 4e-3, 8e-3)
+_ARRHENIUS_BIASES = (4e-3, 8e-3)
 
 
 def effort(sizes: Sizes) -> Effort:
     """Return what the study costs."""
     curves = len(_CURVE_TEMPERATURES) * len(_CURVE_MILLIVOLTS)
-    return averaging_effort(sizes, curves + len(_ARRHENIUS_TEMPERATURES) * 4, 4.0)
+    return averaging_effort(sizes, curves + len(_ARRHENIUS_TEMPERATURES) * 2, 4.0)
 
 
 def study(bench: Bench) -> Findings:
@@ -32,7 +32,7 @@ def study(bench: Bench) -> Findings:
     biases = tuple(millivolts / 1e3 for millivolts in _CURVE_MILLIVOLTS)
     sweep = DC(bias=biases, temperature=_CURVE_TEMPERATURES, **bench.averaging)
     rows = bench.run("iv", sweep, _LATTICE).points
-    patient = bench.averaging | {"budget": 3 * bench.sizes.budget}
+    patient = bench.averaging | {"budget": 2 * bench.sizes.budget}
     near_zero = DC(bias=_ARRHENIUS_BIASES, temperature=_ARRHENIUS_TEMPERATURES, **patient)
     fit = bench.run("arrhenius", near_zero, _LATTICE).summary
     electrostatics = _LATTICE.twin().electrostatics
