@@ -8,7 +8,7 @@ import nanotwin
 from nanotwin.cluster import open_mapper
 
 TASKS = 1000
-POINTS = 100
+POINTS = 50
 
 
 def timed_run(experiment: nanotwin.Sine, **options) -> tuple[float, list]:
@@ -28,11 +28,12 @@ def main() -> None:
         address = cluster.scheduler_address
         with open_mapper(address) as mapper:
             list(mapper(abs, range(20)))
-            began = time.perf_counter()
+            began, used = time.perf_counter(), time.process_time()
             list(mapper(abs, range(TASKS)))
-            print(f"empty task: {(time.perf_counter() - began) / TASKS * 1e3:.2f} ms each")
+            wall, cpu = (time.perf_counter() - began) / TASKS, (time.process_time() - used) / TASKS
+        print(f"empty task: {wall * 1e3:.2f} ms; {cpu * 1e3:.2f} ms CPU in client and scheduler")
 
-        sine = nanotwin.Sine(frequency=[26e6] * POINTS, repeats=32, periods=200)
+        sine = nanotwin.Sine(frequency=[26e6] * POINTS, repeats=32, periods=100)
         for scheduler in (None, address):
             timed_run(sine.replace(frequency=[26e6] * 8), scheduler=scheduler)
         local, expected = timed_run(sine)

@@ -1,6 +1,7 @@
 """Time and peak memory of `run` and `show` for 1,000 and 10,000 control sets. POSIX only.
 
-Each point is averaged briefly, so that storing and analysing weigh as much as they can.
+Each point is averaged briefly, so that storing and analysing weigh as much as they can. The control
+range is narrow, so that the fundamentals still stand clear of the noise and count in V_eff.
 """
 
 import os
@@ -14,6 +15,7 @@ SWEEP = """
 protocol = "control_sweep"
 frequency = "26 MHz"
 configurations = {}
+control_range = "1 threshold"
 repeats = 32
 periods = 2
 settle_periods = 2

@@ -16,7 +16,8 @@ from protocols.records import Record, read_record
 from protocols.records.differences import differences
 from protocols.records.encoding import as_stored
 from protocols.records.files import require_new
-from protocols.records.journal import journal_path
+from protocols.records.journal import journal_path, read_journal
+from protocols.records.reading import belongs_to
 from protocols.records.writing import Recorder, fold, sole_writer
 
 logger = logging.getLogger(__name__)
@@ -52,6 +53,8 @@ def run_experiment(
         require_independent(device)
     if resume and out is None:
         raise InputError("Resuming needs the record to continue; name it with --out.")
+    if out is not None and os.path.isdir(out):  # noqa: PTH112 (Path.is_dir raises on long names)
+        raise InputError(f"{out} is a folder; name a file, such as {Path(out, 'run.h5')}.")
     for stimulus in experiment.envelope(device.capabilities):
         device.check(stimulus)
     wanted = Record(
@@ -63,7 +66,8 @@ def run_experiment(
         record = _starting_record(wanted, resume)
         if not record.complete:
             return _continue(record, experiment, device, mapper or map, progress)
-        if record.path is not None and journal_path(record.path).exists():
+        journal = None if record.path is None else read_journal(journal_path(record.path))
+        if journal is not None and belongs_to(journal, record):
             fold(record)
         return record
 

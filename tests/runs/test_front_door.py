@@ -114,6 +114,7 @@ def test_toml_from_any_editor_is_read(encoding):
         ("run sine.toml --device twin.toml --out twin.toml", "nothing is overwritten"),
         ("run sine.toml --device twin.toml --out twin.toml/a.h5", "cannot be written"),
         ("run sine.toml --device rig.toml --scheduler tcp://127.0.0.1:0", "cannot be spread"),
+        ("run sine.toml --device twin.toml --out .", "is a folder"),
         ("run old.h5", "nanotwin show"),
         ("show", "Name the run record"),
         ("show sine.toml", "not a run record"),

@@ -164,6 +164,13 @@ def test_the_journal_of_a_deleted_run_neither_mixes_in_nor_is_lost(running):
     assert path.with_name("run.h5-2.journal").read_bytes() == content
 
 
+def test_resuming_a_complete_record_leaves_the_journal_of_another_run(running, stored):
+    path, journal, _ = running
+    stored.replace(path)
+    assert len(run_experiment(sweep(3), Resistor(), path, resume=True).points) == 3
+    assert journal.exists()
+
+
 def test_a_reader_copes_with_the_fold_happening_under_it(running, mocker):
     from protocols.records import reading, writing
 
