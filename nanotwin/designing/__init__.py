@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nanotwin.designing.needs import Needs
 from nanotwin.designing.proposal import Design
-from nanotwin.designing.search import other_layouts, search
+from nanotwin.designing.search import find_best, other_layouts
 from nanotwin.report import require_new
 
 __all__ = ["design"]
@@ -61,7 +61,7 @@ def design(
     )
     if out is not None:
         require_new(Path(out))
-    best, networks_tried = search(needs, workers, progress)
+    best, networks_tried = find_best(needs, workers, progress)
     layouts = other_layouts(best, workers) if best.meets_needs else []
     proposal = Design(best, networks_tried, layouts, workers)
     if out is not None and proposal.meets_needs:

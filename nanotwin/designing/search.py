@@ -24,7 +24,7 @@ _WRONG_MEMORY, _MISS = 1e5, 10.0
 _CLOSENESS, _RANK, _PROGRESS, _FAILED_SIBLING = 0.05, 0.02, 0.1, 0.03
 
 
-def search(
+def find_best(
     needs: Needs, workers: int | None, progress: Callable[[int, int], None] | None
 ) -> tuple[Trial, int]:
     """Return the best confirmed trial, which may miss the needs, and how many were simulated."""

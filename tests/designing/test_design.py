@@ -63,7 +63,7 @@ def test_impossible_needs_give_the_nearest_design_and_a_remedy_that_works(tmp_pa
 def test_an_existing_file_is_refused_before_any_simulation(tmp_path, mocker):
     out = tmp_path / "twin.toml"
     out.write_text("mine", encoding="utf-8")
-    search = mocker.patch("nanotwin.designing.search")
+    search = mocker.patch("nanotwin.designing.find_best")
 
     with pytest.raises(nanotwin.InputError, match="already exists"):
         nanotwin.design("26 MHz", "fading", out=out)

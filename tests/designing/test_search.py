@@ -3,7 +3,7 @@
 import pytest
 
 from nanotwin.designing.needs import Needs
-from nanotwin.designing.search import search
+from nanotwin.designing.search import find_best
 from nanotwin.designing.trial import Stage, Trial
 from protocols.trace import Estimate
 
@@ -20,7 +20,7 @@ def find(monkeypatch):
                 vars(trial).update(changes(trial))
 
         monkeypatch.setattr(Trial, "advance", advance)
-        return search(Needs(**{"frequency": 26e6, "memory": "fading"} | needs), None, None)[0]
+        return find_best(Needs(**{"frequency": 26e6, "memory": "fading"} | needs), None, None)[0]
 
     return run
 
