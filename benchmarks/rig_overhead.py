@@ -85,7 +85,9 @@ def excluded_times() -> Iterator[list[float]]:
             patch.object(Interrupts, "pause", timed(Interrupts.pause, lambda *_: True))
         )
         patches.enter_context(
-            patch.object(Driver, "ask", timed(Driver.ask, lambda query, *_: query in ACQUIRING))
+            patch.object(
+                Driver, "ask", timed(Driver.ask, lambda query, *_: query.endswith(ACQUIRING))
+            )
         )
         yield durations
 

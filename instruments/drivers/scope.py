@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from instruments.drivers.roles import Capture, Scope, Window
-from instruments.drivers.scpi import ReplyError, confirmed, parse_number, read_block
+from instruments.drivers.scpi import ReplyError, parse_choice, parse_number
 
 _RUNNING = 8
 _WORD_FORMAT = 1
@@ -83,14 +83,17 @@ class InfiniiVision(Scope):
 
     def fetch(self, channel: int, window: Window) -> Capture:
         """Return a channel of the finished record, which may hold fewer points than asked."""
-        self.set_choice(":WAV:SOUR", f"CHAN{channel}")
-        self.write(f":WAV:POIN {window.points}")
-        preamble = confirmed(lambda: [parse_number(x) for x in self.ask(":WAV:PRE?").split(",")])
+        self.write(f":WAV:SOUR CHAN{channel};:WAV:POIN {window.points}")
+        # The preamble comes twice, since a garbled digit in it would scale the whole record.
+        source, text, again = self.ask_all(":WAV:SOUR?", ":WAV:PRE?", ":WAV:PRE?")
+        parse_choice(source, f"CHAN{channel}")
+        if text != again:
+            raise ReplyError("two readings of its preamble differ")
+        preamble = [parse_number(field) for field in text.split(",")]
         if len(preamble) != 10 or preamble[0] != _WORD_FORMAT or not preamble[4] > 0:
             raise ReplyError(f"{preamble} is not the preamble of a record in words")
         _, _, count, _, interval, origin, origin_index, step, centre, centre_code = preamble
-        self.write(":WAV:DATA?")
-        block = read_block(self.read_bytes, b"\n")
+        block = self.ask_block(":WAV:DATA?", b"\n")
         self.require_no_errors()
         if len(block) != 2 * count or count < 2:
             raise ReplyError(f"{len(block)} bytes came for a record of {count:g} points")

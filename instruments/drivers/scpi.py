@@ -140,6 +140,17 @@ class Driver(Instrument):
             raise ReplyError(f"{reply[:60]!a} came instead of {len(queries)} answers")
         return answers
 
+    def ask_block(self, query: str, terminator: bytes) -> bytes:
+        """Return the binary block that answers a query, and is followed by `terminator`."""
+        self.write(query)
+        connection: Any = self.adapter.connection
+        # Otherwise VISA breaks off at every data byte that equals the termination.
+        termination, connection.read_termination = connection.read_termination, None
+        try:
+            return read_block(self.read_bytes, terminator)
+        finally:
+            connection.read_termination = termination
+
     def set_number(
         self, header: str, value: float, *, relative: float = 1e-6, absolute: float = 0.0
     ) -> None:

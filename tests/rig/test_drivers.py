@@ -225,7 +225,10 @@ def test_scope_clears_the_old_arm_flag_before_it_arms():
 def download(*codes):
     preamble = "+1,+3,+4,+1,+5.0E-08,-1.0E-07,+0,+1.0E-04,+5.0E-01,+32768"
     block = b"#8%08d" % (2 * len(codes)) + struct.pack(f"<{len(codes)}H", *codes) + b"\n"
-    start = [*told(":WAV:SOUR", "CHAN2"), (":WAV:POIN 4", None), *[(":WAV:PRE?", preamble)] * 2]
+    start = [
+        (":WAV:SOUR CHAN2;:WAV:POIN 4", None),
+        (":WAV:SOUR?;:WAV:PRE?;:WAV:PRE?", f"CHAN2;{preamble};{preamble}"),
+    ]
     return [*start, (":WAV:DATA?", block), ROOT_FINE]
 
 
