@@ -9,7 +9,7 @@ import numpy as np
 from calibration.comparison import Comparison
 from calibration.estimates import Estimates
 from calibration.networks import JUNCTION, RESISTANCE, SUBSTRATE
-from calibration.parameters import GAIN, OFFSET, STRAY, TEMPERATURE, UNITS
+from calibration.parameters import GAIN, NETWORK, OFFSET, STRAY, TEMPERATURE, UNITS
 from calibration.setup_effects import Setup
 from protocols.units import format_quantity
 from twin.device import Twin
@@ -61,6 +61,12 @@ def parameter_warnings(estimates: Estimates, twin: Twin) -> list[str]:
                 f"{name} ended at its bound, {format_quantity(fitted.value, fitted.unit)}, so its "
                 "error is not reliable. Widen the bound or start nearer."
             )
+    network = [estimates.parameters[name] for name in NETWORK if estimates.parameters[name].free]
+    if len({fitted.constrained for fitted in network}) > 1:
+        warnings.append(
+            "With a parameter left open, the errors of the others hold only near this solution, "
+            "and a distant one may fit as well. Fix the open parameter if you know it."
+        )
     names = estimates.free_names
     for (row, first), (column, second) in itertools.combinations(enumerate(names), 2):
         both_known = all(estimates.parameters[name].constrained for name in (first, second))

@@ -41,11 +41,12 @@ class Estimates:
         found = {name: Fitted(value, 0.0, UNITS[name], False) for name, value in space.held.items()}
         rows = zip(space.free, solution.position, spreads, *space.limits, strict=True)
         for each, at, spread, lowest, highest in rows:
-            value, error = each.value(at), float(each.slope(at) * spread * widening)
-            loose = spread > _LOOSE if each.step else each.slope(at) * spread > _LOOSE * value
+            # The upper side, which is the longer one on a logarithmic scale.
+            value, error = each.value(at), each.value(at + spread) - each.value(at)
+            loose = error > _LOOSE * (each.step or value)
             found[each.name] = Fitted(
                 float(value),
-                math.inf if spread > _UNKNOWN else error,
+                math.inf if spread > _UNKNOWN else float(error * widening),
                 UNITS[each.name],
                 free=True,
                 constrained=not loose,

@@ -28,7 +28,7 @@ MOST_POINTS = 400
 USUAL_SPREAD = Spread(radius=0.05, resistance=0.3, offset_charge=0.5)
 """The disorder behind effective parameters, unless the start twin states its own."""
 
-_SCAN_SHARE, _REFINE_SHARE, _VERDICT_SHARE = 0.25, 0.65, 0.1
+_SCAN_SHARE, _REFINE_SHARE, _VERDICT_SHARE = 0.12, 0.7, 0.18
 # Roughness is measured over a cloud several errors wide; about this much of it lies within one.
 _NEARBY_ROUGHNESS = 0.25
 

@@ -70,10 +70,6 @@ class Parameter:
         """Return the value at a coordinate."""
         return coordinate * self.step if self.step else max(math.exp(coordinate) - self.shift, 0.0)
 
-    def slope(self, coordinate: float) -> float:
-        """Return the change of the value with its coordinate."""
-        return self.step or math.exp(coordinate)
-
 
 @dataclass(frozen=True)
 class Space:

@@ -32,7 +32,10 @@ _SLOPE_OVER_NOISE = 3.0
 # A minimum within this many widths of a cloud's centre is interpolated, not guessed.
 _INSIDE = 1.3
 # Random networks differ far more than trials of one network do.
-_MORE_NETWORKS = 3
+_MORE_NETWORKS = 4
+_FIRST_SCATTER = 0.5
+# Their mean has no staircase, so a quadratic holds over a wider range.
+_WIDEST_FOR_NETWORKS = 0.55
 
 
 class Refined(NamedTuple):
@@ -55,20 +58,23 @@ def refine(
     slow = data.for_readings([float(is_slow(probe, replay.twin, values)) for probe in data.probes])
     cloud = _first_cloud(replay, space, position)
     count = _trials(replay, cloud)
-    outcome, roughness = replay.run([values] * 4, swept=True), np.zeros(len(data.value))
+    first = _LEVELS[0]
+    roughness = (_FIRST_SCATTER * data.value) ** 2 * (replay.spread is not None)
+    aim = first.noise * data.variance + roughness / 4
+    outcome = replay.pilot(values, aim, first.share * budget / count)
+    widest = _WIDEST if replay.spread is None else _WIDEST_FOR_NETWORKS
     for level in _LEVELS:
         swept = level.swept or replay.spread is not None
         for attempt in range(level.rounds):
             gain = space.values(cloud.centre).get(GAIN, 1.0)
             aim = (level.noise * data.variance + roughness / 4) / gain**2
             change = replay.aim(outcome, aim, level.share * budget / count)
-            if attempt == 0 and level is not _LEVELS[0] and replay.spread is None:
-                # Quieter trials will give smaller errors, and so call for a smaller cloud.
-                cloud = replace(cloud, shape=cloud.shape * min(max(change, 0.25), 1.0) ** 0.3)
+            if attempt == 0 and level is not first and replay.spread is None:
+                cloud = _narrowed(cloud, change)
             positions = space.simulable(cloud.draw(count, generator))
             outcome = replay.run([space.values(each) for each in positions], swept=swept)
             solution = solve(Surrogate(space, cloud, positions, outcome, slow), setup, space)
-            cloud, is_inside, is_settled = _next_cloud(cloud, solution)
+            cloud, is_inside, is_settled = _next_cloud(cloud, solution, widest)
             roughness = solution.roughness
             if is_settled:
                 break
@@ -83,11 +89,20 @@ def _first_cloud(replay: Replay, space: Space, position: Floats) -> Cloud:
     # For direct current R is an exact factor, and needs no trials of its own.
     direct = all(probe.is_direct for probe in replay.data.probes)
     axes = space.axes(JUNCTION, SUBSTRATE, TEMPERATURE, *(() if direct else (RESISTANCE,)))
-    widths = [_WIDEST if replay.spread else _FIRST_WIDTH[space.names[axis]] for axis in axes]
+    widths = [
+        _WIDEST_FOR_NETWORKS if replay.spread else _FIRST_WIDTH[space.names[axis]] for axis in axes
+    ]
     return Cloud(position, axes, np.diag(widths))
 
 
-def _next_cloud(cloud: Cloud, solution: Solution) -> tuple[Cloud, bool, bool]:
+def _narrowed(cloud: Cloud, noise_change: float) -> Cloud:
+    """Return the smaller cloud that suits quieter trials, except where it had to stay too small."""
+    widths = np.linalg.norm(cloud.shape, axis=0)
+    factor = min(max(noise_change, 0.25), 1.0) ** 0.3
+    return replace(cloud, shape=cloud.shape * np.where(widths < 0.99 * _WIDEST, factor, 1.0))
+
+
+def _next_cloud(cloud: Cloud, solution: Solution, widest: float) -> tuple[Cloud, bool, bool]:
     """Return the cloud around a solution, whether that lay inside, and whether little changed."""
     inverse = np.linalg.inv(cloud.shape)
     covariance = inverse @ solution.covariance[np.ix_(cloud.axes, cloud.axes)] @ inverse.T
@@ -100,7 +115,7 @@ def _next_cloud(cloud: Cloud, solution: Solution) -> tuple[Cloud, bool, bool]:
     change = np.clip(span * errors, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
     change = np.where(step < _INSIDE, change, np.maximum(change, 1.3))
     principal, widths, _ = np.linalg.svd(cloud.shape @ directions * change)
-    shape = principal * np.minimum(widths, _WIDEST)
+    shape = principal * np.minimum(widths, widest)
     ratios = np.linalg.svd(inverse @ shape, compute_uv=False)
     is_settled = is_inside and bool(
         np.all(np.abs(np.log(ratios)) < 0.9 * math.log(_LARGEST_CHANGE))

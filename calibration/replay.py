@@ -19,6 +19,8 @@ _MOST_EFFORT = 1e6
 # A drive this much slower than the diffusion of charge across the network sees no delay.
 _SLOWNESS = 1e3
 _DRAWS_APART = 1_000_000
+_PILOT_TRIALS = 4
+_PILOT_ROUNDS = 3
 
 
 def is_slow(probe: Probe, twin: TwinSettings, values: Mapping[str, float]) -> bool:
@@ -78,6 +80,16 @@ class Replay:
         before, efforts = self.efforts, self.efforts * np.minimum(wanted, ceiling) / cost
         self.efforts = np.clip(REPEATS * np.round(efforts / REPEATS), REPEATS, _MOST_EFFORT)
         return float(np.median(before / self.efforts))
+
+    def pilot(self, values: Mapping[str, float], variance: Floats, allowance: float) -> Outcome:
+        """Raise the efforts until one more `aim` can reach `variance`; return the last outcome."""
+        outcome = self.run([values] * _PILOT_TRIALS, swept=True)
+        for _ in range(_PILOT_ROUNDS):
+            if self.data.for_points(outcome.variance.mean(axis=0) / variance).max() < _MOST_GROWTH:
+                break
+            self.aim(outcome, variance * _MOST_GROWTH / 4, allowance)
+            outcome = self.run([values] * _PILOT_TRIALS, swept=True)
+        return outcome
 
     def on(self, data: Data, spread: Spread | None = None) -> "Replay":
         """Return a replay of other data or of random networks, whose noise is unrelated."""

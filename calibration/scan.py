@@ -17,15 +17,17 @@ from calibration.setup_effects import Setup
 from calibration.trial import Outcome
 from protocols.arrays import Floats
 
-_MOST_POINTS = 48
+_MOST_POINTS = 40
 _FEWEST_POINTS = 12
 # Half-widths of the first box, in coordinates; the current follows C_ij most sharply.
 _REACH = {JUNCTION: math.log(4.5), SUBSTRATE: math.log(4.5), RESISTANCE: math.log(4.5)}
 _REACH[TEMPERATURE] = math.log(10)
 _SHARPNESS = {JUNCTION: 1.0, SUBSTRATE: 0.4, RESISTANCE: 0.7, TEMPERATURE: 0.25}
 # For each generation: its parents, its half-width in ln C_ij, and the relative blur of the data.
-_GENERATIONS = ((6, 0.25, 0.10), (4, 0.12, 0.06), (2, 0.06, 0.04))
+_GENERATIONS = ((6, 0.25, 0.12), (4, 0.12, 0.08), (2, 0.06, 0.06))
 _FIRST_BLUR = 0.15
+_BEST_FEW = 8
+_NOISE = 12.0
 
 
 def scan_size(space: Space) -> int:
@@ -40,8 +42,14 @@ def scan(replay: Replay, space: Space, budget: float, generator: np.random.Gener
     axes = space.axes(JUNCTION, SUBSTRATE, TEMPERATURE, *(() if slow else (RESISTANCE,)))
     populations = _populations(len(axes))
     allowance = budget / sum(populations)
-    replay, outcome = _affordable(replay, values, allowance)
+    replay = _affordable(replay, values, allowance)
     judge = _Judge(replay, space, slow)
+    # A sweep is precise enough at the least effort, and its noise says little before R is known.
+    first_aim = judge.enough(_FIRST_BLUR)
+    first_aim[replay.data.for_readings([each.is_direct for each in replay.data.probes]) > 0] = (
+        np.inf
+    )
+    replay.aim(replay.pilot(values, first_aim, allowance), first_aim, allowance)
     reach = np.array([_REACH[space.names[axis]] for axis in axes])
     sharpness = np.array([_SHARPNESS[space.names[axis]] for axis in axes])
     ranked = space.start[np.newaxis]
@@ -51,32 +59,26 @@ def scan(replay: Replay, space: Space, budget: float, generator: np.random.Gener
         size = populations[number] // len(parents)
         box = width / sharpness if number else reach
         positions = np.vstack([_around(at, axes, box, size, space, generator) for at in parents])
-        if number:
-            replay.aim(outcome, judge.blurred(blur) / 2, allowance)
         outcome = replay.run([space.values(position) for position in positions], swept=True)
-        ranked = judge.ranked(positions, outcome, blur, 2 * width)
+        ranked, best_few = judge.ranked(positions, outcome, blur, 2 * width)
+        replay.aim(best_few, judge.enough(blur), allowance)
     return ranked[0]
 
 
 def _populations(dimensions: int) -> list[int]:
-    first = (1, 48, 128, 256, 384)[dimensions]
-    return [first, first * 9 // 16, first * 3 // 8, first // 4]
+    first = (2, 40, 112, 224, 320)[dimensions]
+    return [first, first // 2, first // 3, first // 6]
 
 
-def _affordable(
-    replay: Replay, values: dict[str, float], allowance: float
-) -> tuple[Replay, Outcome]:
-    """Return a replay of as many of the points as a trial can pay for, and one outcome of it."""
+def _affordable(replay: Replay, values: dict[str, float], allowance: float) -> Replay:
+    """Return a replay of as many of the points as a trial can pay for."""
     every = replay.data.observations
 
-    def tried(count: int) -> tuple[Replay, Outcome]:
-        fewer = replay.on(replay.data.only([every[at] for at in spaced(len(every), count)]))
-        return fewer, fewer.run([values], swept=True)
+    def of_some(count: int) -> Replay:
+        return replay.on(replay.data.only([every[at] for at in spaced(len(every), count)]))
 
-    fewer, outcome = tried(_MOST_POINTS)
-    count = len(fewer.data.observations)
-    affordable = max(int(count * allowance / max(outcome.cost.sum(), 1e-9)), _FEWEST_POINTS)
-    return tried(affordable) if affordable < count else (fewer, outcome)
+    cost = float(of_some(_MOST_POINTS).run([values], swept=True).cost.mean())
+    return of_some(min(max(int(allowance / cost), _FEWEST_POINTS), _MOST_POINTS))
 
 
 def _distinct(ranked: Floats, axes: list[int], scale: Floats, count: int) -> list[Floats]:
@@ -117,7 +119,7 @@ class _Judge:
         added = {OFFSET: self.setup.per_offset, STRAY: self.setup.per_stray}
         self.added_axes = space.axes(OFFSET, STRAY)
         names = [space.names[axis] for axis in self.added_axes]
-        columns = [added[space.free[at].name] * space.free[at].slope(0) for at in self.added_axes]
+        columns = [added[space.free[at].name] * space.free[at].value(1.0) for at in self.added_axes]
         self.columns = np.reshape(columns, (len(names), len(self.data.value))).T
         self.background = self.setup.readings(0.0, {**space.held, **dict.fromkeys(names, 0.0)})
         self.target = self.data.value - self.background
@@ -132,11 +134,22 @@ class _Judge:
             typical[sources == source] = np.mean(np.abs(self.signal[sources == source])) ** 2
         return self.data.variance + blur**2 * (squares + typical / 4)
 
-    def ranked(self, positions: Floats, outcome: Outcome, blur: float, slack: float) -> Floats:
-        """Return the positions, best first, with their linear parameters adjusted."""
-        weight = self.blurred(blur) ** -0.5
+    def enough(self, blur: float) -> Floats:
+        """Return the Monte Carlo variance at which trials can be ranked."""
+        return self.blurred(blur) + _NOISE * self.data.variance
+
+    def ranked(
+        self, positions: Floats, outcome: Outcome, blur: float, slack: float
+    ) -> tuple[Floats, Outcome]:
+        """Return the positions, best first, with their linear parameters adjusted.
+
+        With them comes the outcome of the best few, as it would be at their adjusted values.
+        """
+        # The trials' typical noise, since each one's own would favour the noisy.
+        noise = np.minimum(np.median(outcome.variance, axis=0), self.enough(blur))
+        weight = (self.blurred(blur) + noise) ** -0.5
         target = self._explained(self.target, weight)[1] * weight
-        scores, adjusted = [], positions.copy()
+        scores, factors, adjusted = [], [], positions.copy()
         for position, chip, variance in zip(adjusted, outcome.value, outcome.variance, strict=True):
             gain = self.space.values(position).get(GAIN, 1.0)
             model = self._explained(gain * chip, weight)[1] * weight
@@ -144,9 +157,13 @@ class _Judge:
             factor = gain * self._rescale(position, best, slack)
             added, residual = self._explained(self.target - factor * chip, weight)
             position[self.added_axes] = added
+            factors.append([factor])
             # Taking off the trial's own noise keeps quiet trials from looking better than they are.
             scores.append(np.sum((residual**2 - factor**2 * variance) * weight**2))
-        return np.clip(adjusted[np.argsort(scores)], *self.space.limits)
+        order = np.argsort(scores)
+        value, variance = outcome.value * factors, outcome.variance * np.square(factors)
+        best_few = Outcome(*(part[order[:_BEST_FEW]] for part in (value, variance, outcome.cost)))
+        return np.clip(adjusted[order], *self.space.limits), best_few
 
     def _rescale(self, position: Floats, factor: float, slack: float) -> float:
         """Move the gain or R to multiply the current by about `factor`; return what it does."""

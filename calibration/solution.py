@@ -13,8 +13,8 @@ from protocols.arrays import Floats
 
 TRUST_RADIUS = 2.0
 _STEP = 1e-6
-# Along a direction where more of the slope than this is Monte Carlo noise, nothing is known.
-_MOSTLY_NOISE = 0.65
+# A slope counts only if it exceeds its Monte Carlo noise by this many standard deviations.
+_SIGNIFICANCE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +57,10 @@ def solve(surrogate: Surrogate, setup: Setup, space: Space) -> Solution:
         residuals, cloud.centre, bounds=space.limits, x_scale="jac", max_nfev=200
     ).x
     slopes = _slopes(lambda at: _misfit(at, surrogate, setup, space) * weight, position)
-    influence = _slopes(surrogate.influence, position)
-    noise = influence.T @ influence * np.sum(of_trial * (gain * weight) ** 2)
+    noise = surrogate.slope_noise(position, gain * weight)
     scatter = _gradient_covariance(slopes * weight[:, np.newaxis], surrogate, setup, position, gain)
-    information = _information(slopes.T @ slopes, noise, scatter, prior_widths)
+    most_noise = _most_noise(of_trial * weight**2)
+    information = _information(slopes.T @ slopes, noise, most_noise, scatter, prior_widths)
     in_cloud = cloud.shape.T @ noise[np.ix_(cloud.axes, cloud.axes)] @ cloud.shape
     return Solution(
         position,
@@ -96,17 +96,27 @@ def _gradient_covariance(
         for span, each in zip(data.spans, data.observations, strict=True)
     )
     leverage = surrogate.leverage(position)
-    simulated = gain**2 * leverage * (pull.T * surrogate.noise) @ pull
+    simulated = gain**2 * (pull.T * leverage * surrogate.noise) @ pull
     share = surrogate.roughness / np.where(surrogate.scatter > 0, surrogate.scatter, 1.0)
-    rough = gain * (surrogate.residuals * np.sqrt(share)) @ pull
-    return measured + simulated + (1 + leverage) * rough.T @ rough
+    rough = gain * (surrogate.residuals * np.sqrt(share * (1 + leverage))) @ pull
+    return measured + simulated + rough.T @ rough
 
 
-def _information(curvature: Floats, noise: Floats, scatter: Floats, prior_widths: Floats) -> Floats:
+def _most_noise(variances: Floats) -> float:
+    """Return the largest share of noise in a real curvature, given each reading's part in it."""
+    count = variances.sum() ** 2 / np.sum(variances**2) if np.any(variances**2) else 1.0
+    # An upper quantile of chi-square over its mean, by Wilson and Hilferty.
+    spread = 2 / (9 * count)
+    return float((1 - spread + _SIGNIFICANCE * np.sqrt(spread)) ** -3)
+
+
+def _information(
+    curvature: Floats, noise: Floats, most_noise: float, scatter: Floats, prior_widths: Floats
+) -> Floats:
     """Return the inverse covariance, without the curvature that noisy slopes only pretend."""
     ridge = np.diag(1e-6 * prior_widths**-2.0 + 1e-12 * np.diag(curvature))
     noise_share, directions = linalg.eigh(noise, curvature + ridge)
-    real = np.where(noise_share < _MOSTLY_NOISE, 1 - noise_share, 0.0)
+    real = np.where(noise_share < most_noise, 1 - noise_share, 0.0)
     back = curvature @ directions
     true_curvature = (back * real) @ back.T
     return true_curvature @ _inverse(scatter + ridge) @ true_curvature

@@ -23,9 +23,11 @@ def moderated(variance: Floats, freedom: Floats) -> tuple[Floats, Floats]:
     if len(variance) < _FEWEST_TO_POOL:
         return variance, freedom
     logarithms = np.log(variance) - _mean_logarithm(freedom)
-    excess = logarithms.var(ddof=1) - special.polygamma(1, freedom / 2).mean()
-    # A prior fitted to these estimates knows no more than they do together.
-    most = float(freedom.sum()) / 2
+    # One standard error more of their scatter errs on the side of pooling too little.
+    scatter = logarithms.var(ddof=1) * (1 + math.sqrt(2 / (len(variance) - 1)))
+    excess = scatter - special.polygamma(1, freedom / 2).mean()
+    # The prior is fitted to these same estimates, and its error is common to them all.
+    most = float(freedom.sum()) / 4
 
     def surplus(prior_freedom: float) -> float:
         return float(special.polygamma(1, prior_freedom / 2) - excess)

@@ -63,7 +63,7 @@ def compare(
     if missing := [name for name, value in setup.items() if value is None]:
         raise InputError(f'assume: {missing[0]} has no value; write it like offset="2 pA".')
     seconds = _read_budget(budget)
-    twin = Twin(_description(device), workers=workers)
+    twin = Twin(_description(device, workers), workers=workers)
     gathered = _gather(data, comparison.MOST_POINTS, noise, tolerance)
     tick = _Counter(progress, len(gathered.observations))
     values = {name: value for name, value in setup.items() if value is not None}
@@ -120,7 +120,7 @@ def calibrate(
     """
     choices = read_named(fix), read_named(free), read_bounds(bounds or {})
     seconds = _read_budget(budget)
-    starts = _starts(Twin(_description(device), workers=workers).description, lattices)
+    starts = _starts(_description(device, workers), lattices)
     gathered = fit.without_clipped(_gather(data, fit.MOST_POINTS, noise, tolerance))
     plans = [(start, build_space(gathered, start, *choices)) for start in starts]
     if out is not None:
@@ -155,7 +155,9 @@ class _Counter:
             self.progress(self.done, self.expected)
 
 
-def _description(device: Twin | Path | str | None) -> TwinSettings:
+def _description(device: Twin | Path | str | None, workers: int | None) -> TwinSettings:
+    if workers is not None and workers < 1:
+        raise InputError(f"workers is 1 or more, not {workers}; leave it out to use all cores.")
     twin = load_device(device) if device is None or isinstance(device, Path | str) else device
     if not isinstance(twin, Twin):
         raise InputError(

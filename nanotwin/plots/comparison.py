@@ -117,21 +117,29 @@ def _draw_trace(panel: Any, match: Match) -> None:
     amperes = si_axis(panel, "y", "Current", np.concatenate([measured[1], twin[1]]), "A")
     scales = np.array([[seconds], [amperes], [amperes]])
     panel.errorbar(*measured / scales, color=COLOURS[0], **POINTS | {"markersize": 2.5})
-    time, current, error = twin / scales
-    panel.plot(time, current, color=COLOURS[1], linewidth=1)
-    panel.fill_between(time, current - error, current + error, color=COLOURS[1], alpha=0.3, lw=0)
+    # Each sample is a mean over its interval, so the twin is drawn in steps.
+    edges = match.point.trace.edges[np.append(_shown(match.point.trace), -1)] / seconds
+    current, error = twin[1:] / amperes
+    panel.stairs(current, edges, baseline=None, color=COLOURS[1], linewidth=1)
+    band = {"baseline": current - error, "fill": True, "color": COLOURS[1], "alpha": 0.3}
+    panel.stairs(current + error, edges, **band)
+    panel.use_sticky_edges = False
     frequency = match.observation.probe.frequency
     title = f"Point {match.observation.number + 1}"
     title += f", {format_quantity(frequency, 'Hz')}" if frequency else ""
     panel.set_title(f"{title}: χ²/n = {np.mean(match.residual**2):.3g}", fontsize="medium")
 
 
-def _visible(trace: Trace) -> np.ndarray:
-    """Return time, current and error of a few hundred samples, without the spikes of edges."""
+def _shown(trace: Trace) -> np.ndarray:
+    """Return the indices of a few hundred samples, without the spikes at the edges of pulses."""
     widths = np.diff(trace.edges)
     kept = np.flatnonzero(widths > 1e-3 * np.median(widths))
-    kept = kept[:: math.ceil(len(kept) / _MOST_SAMPLES)]
-    return np.array([trace.time, trace.current, np.nan_to_num(trace.current_error)])[:, kept]
+    return kept[:: math.ceil(len(kept) / _MOST_SAMPLES)]
+
+
+def _visible(trace: Trace) -> np.ndarray:
+    samples = np.array([trace.time, trace.current, np.nan_to_num(trace.current_error)])
+    return samples[:, _shown(trace)]
 
 
 def _residuals(records: Sequence[Sequence[Match]]) -> Figure:
