@@ -96,7 +96,7 @@ def ppr_entries(substrate: float, size: int, precision: float = 0.01) -> list[En
 
 
 def _measure(experiment: Experiment, substrate: float, size: int) -> Analysis:
-    twin = Twin(network={"lattice": size, "substrate_capacitance": substrate * 1e-18})
+    twin = Twin(network={"lattice": size, "substrate_capacitance": substrate * 1e-18}, workers=1)
     return run_experiment(experiment, twin, None).analysis
 
 

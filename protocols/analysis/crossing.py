@@ -16,9 +16,11 @@ PARTS = (Observable.TUNNEL_CURRENT, Observable.DISPLACEMENT_CURRENT)
 
 # Caps the ratio of the two currents at about ten either way, so that zero has a logarithm.
 _MAX_CONTRAST = 0.98
-# The crossing is fitted as a line within this distance in ln f, or as far as its slope needs.
-_NEAR = 0.25
-_SLOPE_SIGNIFICANCE = 5.0
+# The balance counts as straight within this distance in ln f. Beyond it, a point may be off the
+# line by _BEND times the excess squared, which is added to its error.
+_STRAIGHT = 0.1
+_BEND = 2.0
+_REFITS = 5
 
 
 @dataclass(frozen=True)
@@ -51,23 +53,23 @@ def find_crossing(frequencies: Sequence[float], balances: Sequence[Estimate]) ->
         return None
     below = rising[len(rising) // 2]
     ends = slice(below, below + 2)
-    guess = float(np.interp(0.0, value[ends], position[ends]))
-    distance = np.abs(position - guess)
-    for reach in np.unique(np.maximum(distance, max(distance[ends].max(), _NEAR))):
-        near = distance <= reach
-        (level, slope), covariance = _line(position[near] - guess, value[near], error[near])
-        if not slope <= _SLOPE_SIGNIFICANCE * math.sqrt(covariance[1, 1]) and slope > 0:
+    root = float(np.interp(0.0, value[ends], position[ends]))
+    crossing = Crossing(Estimate(math.exp(root), math.nan), 1.0)
+    for _ in range(_REFITS):
+        (level, slope), covariance = _line(position - root, value, error)
+        if slope <= 0 or not position[0] <= root - level / slope <= position[-1]:
             break
-    if slope <= 0:
-        return Crossing(Estimate(math.exp(guess), math.nan), 1.0)
-    gradient = np.array([1.0, -level / slope]) / slope
-    frequency = math.exp(np.clip(guess - level / slope, position[0], position[-1]))
-    relative_error = math.sqrt(abs(gradient @ covariance @ gradient))
-    return Crossing(Estimate(frequency, frequency * relative_error), float(slope))
+        gradient = np.array([1.0, -level / slope]) / slope
+        root -= level / slope
+        relative_error = math.sqrt(abs(gradient @ covariance @ gradient))
+        crossing = Crossing(Estimate(math.exp(root), math.exp(root) * relative_error), float(slope))
+    return crossing
 
 
-def _line(position: Floats, value: Floats, error: Floats) -> tuple[Floats, Floats]:
-    """Return the intercept and slope of a weighted line, and their covariance."""
-    weights = 1 / error if np.all(error > 0) else np.ones_like(error)
-    inverse = np.linalg.pinv(np.column_stack([weights, weights * position])) * weights
-    return inverse @ value, (inverse * error**2) @ inverse.T
+def _line(distance: Floats, value: Floats, error: Floats) -> tuple[Floats, Floats]:
+    """Return the value and slope at distance 0, from the points near it, and their covariance."""
+    bend = _BEND * np.maximum(np.abs(distance) - _STRAIGHT, 0.0) ** 2
+    # The floor keeps a weight finite where an error is zero or unknown.
+    weights = 1 / np.hypot(np.fmax(error, 1e-4), bend)
+    inverse = np.linalg.pinv(np.column_stack([weights, weights * distance])) * weights
+    return inverse @ value, (inverse * (error**2 + bend**2)) @ inverse.T

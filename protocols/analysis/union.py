@@ -16,10 +16,11 @@ Box = tuple[Floats, Floats]
 """The lowest and the highest corner."""
 
 _PAIRS_PER_ROUND = 2048
-_MAX_ROUNDS = 32
+_MAX_ROUNDS = 48
 _CROWD_SAMPLE = 1024
-# Distances are taken in blocks that stay in the cache, never as one matrix.
-_BLOCK_CELLS = 2**17
+# Distances are taken in blocks that stay in the cache, and whose counts fit in a byte.
+_BLOCK_POINTS = 512
+_BLOCK_BALLS = 128
 _ALL_PAIRS_UP_TO = 2000
 
 
@@ -80,7 +81,7 @@ def union_volume(
     box
         If given, only the part inside it counts.
     precision
-        The relative integration error at which to stop, within 131,072 draws.
+        The relative integration error at which to stop, within 200,000 draws.
     """
     if not len(centres) or radius == 0:
         return Union(0.0, 0.0, 0.0)
@@ -107,7 +108,11 @@ def union_volume(
 def _chances(balls: Floats, random: np.random.Generator) -> Floats:
     """Return how often to pick each ball: outliers hold most of the volume, so favour them."""
     some = random.permutation(balls)[:_CROWD_SAMPLE]
-    weights = 1 / np.sqrt(_cover(balls, some))
+    lengths = np.linalg.norm(balls, axis=1, keepdims=True)
+    # A ball adds most on the side that faces away from the cloud. The two constants were found by
+    # trial; they change the variance, never the mean.
+    outer_sides = balls * (1 + 0.75 / np.maximum(lengths, 1e-9))
+    weights = _cover(outer_sides, some) ** -0.75
     return weights / weights.sum()
 
 
@@ -134,11 +139,12 @@ def _draw_pairs(
 def _cover(points: Floats, balls: Floats) -> Floats:
     """Return how many unit balls hold each point, and at least 1."""
     # |p - b|^2 <= 1 is rearranged to need one matrix product and one comparison.
-    left = np.column_stack([points, np.ones(len(points)), 1 - np.sum(points**2, axis=1)])
-    right = np.vstack([2 * balls.T, -np.sum(balls**2, axis=1), np.ones(len(balls))])
-    rows = max(_BLOCK_CELLS // len(balls), 8)
-    counts = [
-        (left[first : first + rows] @ right >= 0).sum(axis=1, dtype=np.int32)
-        for first in range(0, len(points), rows)
-    ]
-    return np.maximum(np.concatenate(counts), 1.0)
+    left = np.column_stack([2 * balls, -np.sum(balls**2, axis=1), np.ones(len(balls))])
+    right = np.vstack([points.T, np.ones(len(points)), 1 - np.sum(points**2, axis=1)])
+    counts = np.zeros(len(points))
+    for start in range(0, len(points), _BLOCK_POINTS):
+        block = slice(start, start + _BLOCK_POINTS)
+        for first in range(0, len(balls), _BLOCK_BALLS):
+            holds = left[first : first + _BLOCK_BALLS] @ right[:, block] >= 0
+            counts[block] += holds.view(np.uint8).sum(axis=0, dtype=np.uint8)
+    return np.maximum(counts, 1.0)

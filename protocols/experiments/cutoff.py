@@ -33,7 +33,7 @@ _UNITS = SINE_UNITS | {"cutoff_frequency": "Hz", "tunnel_swing": "A", "displacem
 _FIRST_FREQUENCY = 20e6
 _USUAL_POINTS = 6
 _MAX_STEPS = 24
-_MAX_PAIRS = 4
+_MAX_PAIRS = 6
 # In ln f: the smallest step of the search, and how close a look must come to end it.
 _STRIDE = 0.3
 

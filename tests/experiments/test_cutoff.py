@@ -3,20 +3,23 @@ import math
 import numpy as np
 import pytest
 
+from protocols.analysis.crossing import find_crossing
 from protocols.errors import LimitError
 from protocols.experiments.cutoff import Cutoff
 from protocols.stimulus import Observable
+from protocols.trace import Estimate
 from tests.experiments.bench import Formula, analyse, measure_all, tones
 
 CUTOFF = Cutoff(amplitude="40 mV")
 
 
-def resistor_and_capacitor(cutoff, tunnel=1e-12, **options):
-    """Their currents are equal at `cutoff`. Only the tunnel current is noisy."""
+def resistor_and_capacitor(cutoff, tunnel=1e-12, fall=0.0):
+    """Their currents are equal at `cutoff`. The tunnel current is noisy, and may `fall` off."""
 
     def response(stimulus):
-        resistive = tones(stimulus, [tunnel])
-        capacitive = tones(stimulus, [1e-12j * stimulus.drive.frequency / cutoff])
+        ratio = stimulus.drive.frequency / cutoff
+        resistive = tones(stimulus, [tunnel * (math.exp(fall * (1 - ratio**2)) if fall else 1)])
+        capacitive = tones(stimulus, [1e-12j * ratio])
         return {
             Observable.CURRENT: resistive + capacitive,
             Observable.TUNNEL_CURRENT: resistive,
@@ -24,7 +27,7 @@ def resistor_and_capacitor(cutoff, tunnel=1e-12, **options):
         }
 
     noise = dict.fromkeys(Observable, 0.0) | {Observable.TUNNEL_CURRENT: 3 * tunnel}
-    return Formula(response, noise, observables=frozenset(Observable), **options)
+    return Formula(response, noise, observables=frozenset(Observable))
 
 
 @pytest.mark.parametrize("cutoff", [5e3, 26e6, 3e11])
@@ -33,6 +36,24 @@ def test_search_finds_the_crossing_to_the_precision(cutoff):
 
     value, error = summary["cutoff_frequency"], summary["cutoff_frequency_error"]
     assert abs(value - cutoff) < 4 * error < 0.041 * cutoff
+
+
+@pytest.mark.parametrize("cutoff", [4e6, 7.7e6, 12e6])
+def test_far_looks_do_not_bend_the_result_where_tunnelling_collapses(cutoff):
+    device = resistor_and_capacitor(cutoff, fall=0.4)
+
+    summary = analyse(CUTOFF.replace(precision=0.003), device).summary
+
+    value, error = summary["cutoff_frequency"], summary["cutoff_frequency_error"]
+    assert abs(value - cutoff) < 4 * error < 0.0121 * cutoff
+
+
+def test_a_precise_far_point_on_one_side_does_not_pull_the_crossing():
+    near = [Estimate(1.6 * math.log(frequency / 7.7), 0.01) for frequency in (6.5, 7.1, 7.65)]
+
+    crossing = find_crossing([6.5, 7.1, 7.65, 20.0], [*near, Estimate(2.3, 1e-4)])
+
+    assert crossing.frequency.value == pytest.approx(7.7, rel=1e-3)
 
 
 def test_stated_error_matches_the_scatter():
