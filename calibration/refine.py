@@ -24,11 +24,11 @@ class _Level(NamedTuple):
 
 _LEVELS = (_Level(12.0, 0.06, 8, swept=True), _Level(4.0, 0.15, 3), _Level(1.0, 0.55, 2))
 _FIRST_WIDTH = {JUNCTION: 0.07, SUBSTRATE: 0.2, RESISTANCE: 0.1, TEMPERATURE: 0.3}
-_WIDEST = 0.3
+_WIDEST = 0.4
 _LARGEST_CHANGE = 2.5
 # A cloud spans at least this many standard errors, and enough to keep its slopes clear of noise.
 _FEWEST_ERRORS = 4.0
-_SLOPE_OVER_NOISE = 3.0
+_SLOPE_OVER_NOISE = 4.0
 # A minimum within this many widths of a cloud's centre is interpolated, not guessed.
 _INSIDE = 1.3
 # Random networks differ far more than trials of one network do.

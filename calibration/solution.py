@@ -14,7 +14,7 @@ from protocols.arrays import Floats
 TRUST_RADIUS = 2.0
 _STEP = 1e-6
 # A slope counts only if it exceeds its Monte Carlo noise by this many standard deviations.
-_SIGNIFICANCE = 3.0
+_SIGNIFICANCE = 3.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,7 +102,7 @@ class Surrogate:
         behind = [self._influence(position - step) for step in np.eye(len(position))]
         plane, bends = np.moveaxis((np.array(ahead) - behind) / 2, 1, 0)
         variance = (self.noise + self.roughness) * weight**2
-        return plane @ plane.T * variance.sum() + bends @ bends.T * (variance @ self._kept**2)
+        return plane @ plane.T * variance.sum() + bends @ bends.T * (variance @ self._kept)
 
     def _influence(self, position: Floats) -> tuple[Floats, Floats]:
         """Return the weight of each trial in a prediction: through the plane, and the bends."""

@@ -28,8 +28,8 @@ def one_fit(number: int, budget: float) -> tuple[list[float], bool]:
     truth = {name: math.exp(generator.uniform(*np.log(span))) for name, span in RANGES.items()}
     start = {name: value * 3.0 ** generator.choice([-1, 1]) for name, value in truth.items()}
     chip = nanotwin.Twin(seed=number, temperature=4.2, network={"lattice": 3, **truth}, workers=1)
-    controls = [np.zeros(6), generator.uniform(-0.05, 0.05, 6)]
-    sweep = nanotwin.DC(bias=np.linspace(-0.12, 0.1, 8), controls=controls, hold=0.1, repeats=16)
+    controls = [np.zeros(6), *generator.uniform(-0.07, 0.07, (2, 6))]
+    sweep = nanotwin.DC(bias=np.linspace(-0.11, 0.13, 6), controls=controls, hold=0.1, repeats=16)
     guess = nanotwin.Twin(seed=1000 + number, network={"lattice": 3, **start})
     result = nanotwin.calibrate(nanotwin.run(sweep, chip), guess, budget=budget, workers=1)
     found = result.parameters
@@ -47,7 +47,7 @@ def one_fit(number: int, budget: float) -> tuple[list[float], bool]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--truths", type=int, default=20)
-    parser.add_argument("--budget", type=float, default=6.0)
+    parser.add_argument("--budget", type=float, default=5.0)
     options = parser.parse_args()
     print("truth, then miss and error of C_ij, C_i and R, reduced chi-square, fits")
     results = [one_fit(number, options.budget) for number in range(options.truths)]
