@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -52,13 +52,6 @@ class Spectrum:
         return estimate_of(self.offsets)
 
     @property
-    def harmonics(self) -> Estimate:
-        """The complex A_m exp(i phi_m) in A; the error is that of the real or imaginary part."""
-        replicas = self.phasors[1:]
-        radial = np.hypot(jackknife_error(replicas.real), jackknife_error(replicas.imag))
-        return Estimate(self.phasors[0], radial / math.sqrt(2))
-
-    @property
     def amplitudes(self) -> Estimate:
         """The peak values A_m, in A."""
         return estimate_of(np.abs(self.phasors))
@@ -74,7 +67,7 @@ class Spectrum:
             np.where(absent, np.nan, np.minimum(jackknife_error(turns), math.pi)),
         )
 
-    @property
+    @cached_property
     def has_fundamental(self) -> bool:
         """Whether A_1 stands clear of the noise, so that ratios to it mean something."""
         noise = math.sqrt(noise_power(_parts(self.phasors[:, :1]))[0])

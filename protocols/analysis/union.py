@@ -16,11 +16,11 @@ Box = tuple[Floats, Floats]
 """The lowest and the highest corner."""
 
 _PAIRS_PER_ROUND = 2048
-_MAX_ROUNDS = 48
+# Rounds times the precision asked for; a crowded cloud would otherwise never finish.
+_EFFORT = 0.2
 _CROWD_SAMPLE = 1024
 # Distances are taken in blocks that stay in the cache, and whose counts fit in a byte.
-_BLOCK_POINTS = 512
-_BLOCK_BALLS = 128
+_BLOCK = 16
 _ALL_PAIRS_UP_TO = 2000
 
 
@@ -81,7 +81,8 @@ def union_volume(
     box
         If given, only the part inside it counts.
     precision
-        The relative integration error at which to stop, within 200,000 draws.
+        The relative integration error at which to stop. At most about 800 / precision points are
+        drawn, so a crowded cloud can miss it.
     """
     if not len(centres) or radius == 0:
         return Union(0.0, 0.0, 0.0)
@@ -91,7 +92,7 @@ def union_volume(
     walls = None if box is None else ((box[0] - origin) / radius, (box[1] - origin) / radius)
     chances = _chances(balls, random)
     rounds = []
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(math.ceil(_EFFORT / precision)):
         rounds.append(_draw_pairs(balls, chances, walls, random))
         shares, alone, both_alone = np.concatenate(rounds, axis=1)
         error = shares.std(ddof=1) / math.sqrt(len(shares))
@@ -142,9 +143,7 @@ def _cover(points: Floats, balls: Floats) -> Floats:
     left = np.column_stack([2 * balls, -np.sum(balls**2, axis=1), np.ones(len(balls))])
     right = np.vstack([points.T, np.ones(len(points)), 1 - np.sum(points**2, axis=1)])
     counts = np.zeros(len(points))
-    for start in range(0, len(points), _BLOCK_POINTS):
-        block = slice(start, start + _BLOCK_POINTS)
-        for first in range(0, len(balls), _BLOCK_BALLS):
-            holds = left[first : first + _BLOCK_BALLS] @ right[:, block] >= 0
-            counts[block] += holds.view(np.uint8).sum(axis=0, dtype=np.uint8)
+    for first in range(0, len(balls), _BLOCK):
+        holds = left[first : first + _BLOCK] @ right >= 0
+        counts += holds.view(np.uint8).sum(axis=0, dtype=np.uint8)
     return np.maximum(counts, 1.0)

@@ -24,7 +24,7 @@ _DIMENSIONS = 2 * (FEATURE_HARMONICS - 1)
 _GAMMA_FACTORS = (0.25, 0.5, 1.0, 2.0)
 _NOISE_DRAWS = 4
 # For volumes whose own scatter, or whose use, makes finer integration pointless.
-_ROUGH = 0.02
+_ROUGH = 0.03
 # Features closer than this differ by rounding alone.
 _ROUNDING = 1e-9
 
@@ -32,9 +32,9 @@ _ROUNDING = 1e-9
 def features(spectrum: Spectrum) -> Floats:
     """Return the stack of (A_m / A_1)(cos, sin)(phi_m - m phi_1) for m = 2 to 5.
 
-    It is NaN where there is no fundamental to divide by.
+    It is NaN where there is no fundamental to divide by, or there are too few harmonics.
     """
-    if not spectrum.has_fundamental:
+    if spectrum.phasors.shape[1] < FEATURE_HARMONICS or not spectrum.has_fundamental:
         return np.full((len(spectrum.phasors), _DIMENSIONS), math.nan)
     first, higher = spectrum.phasors[:, :1], spectrum.phasors[:, 1:FEATURE_HARMONICS]
     turn = np.exp(-1j * np.angle(first) * np.arange(2, FEATURE_HARMONICS + 1))

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from protocols.analysis.harmonics import spectrum
+from protocols.analysis.harmonics import Spectrum, spectrum
 from protocols.analysis.noise import estimate_of
 from protocols.analysis.rows import (
     Row,
@@ -93,15 +93,15 @@ class ControlSweep(SineDriven):
 
         The keys are words such as " at 26 MHz" to append to a name; "" if there is only one.
         """
-        groups = self._groups(points)
-        return {words: Cloud.from_features(map(_features, own)) for words, own in groups.items()}
+        return {
+            words: Cloud.from_features(self._features(one, self.spectrum(one)) for one in own)
+            for words, own in self._groups(points).items()
+        }
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         rows, clouds = {}, {}
         for words, own in self._groups(points).items():
-            stacks = [_features(point) for point in own]
-            clouds[words] = Cloud.from_features(stacks)
-            rows[words] = list(map(self._row, own, stacks))
+            rows[words], clouds[words] = self._rows_and_cloud(own)
         all_rows = [row for own_rows in rows.values() for row in own_rows]
         scale = Scale.of(list(clouds.values()), self.gamma)
         summaries, warnings = [], averaging_warnings(points) + thd_warnings(all_rows)
@@ -136,13 +136,19 @@ class ControlSweep(SineDriven):
 
         return grouped(points, words) or {"": []}
 
-    def _row(self, point: Point, stack: Floats) -> Row:
-        row = sine_row(point, self.spectrum(point)) | {"controls": list(point.stimulus.controls)}
-        return row | entries("feature", estimate_of(stack))
+    def _features(self, point: Point, harmonics: Spectrum) -> Floats:
+        if self.harmonics < FEATURE_HARMONICS:
+            harmonics = spectrum(point.trace, FEATURE_HARMONICS, frequency_of(point.stimulus))
+        return features(harmonics)
 
-
-def _features(point: Point) -> Floats:
-    return features(spectrum(point.trace, FEATURE_HARMONICS, frequency_of(point.stimulus)))
+    def _rows_and_cloud(self, points: Sequence[Point]) -> tuple[list[Row], Cloud]:
+        rows, stacks = [], []
+        for point in points:
+            harmonics = self.spectrum(point)
+            stacks.append(self._features(point, harmonics))
+            row = sine_row(point, harmonics) | {"controls": list(point.stimulus.controls)}
+            rows.append(row | entries("feature", estimate_of(stacks[-1])))
+        return rows, Cloud.from_features(stacks)
 
 
 def _thd_distribution(rows: Sequence[Row]) -> Row:

@@ -88,8 +88,9 @@ def test_median_distance(count, tolerance):
     assert median_distance(points) == approx(np.median(pdist(points)), rel=tolerance)
 
 
-def test_features_are_the_overtones_relative_to_the_fundamental():
-    analysis = analyse(SWEEP, tunable(0.0))
+@pytest.mark.parametrize("harmonics", [2, 9])
+def test_features_are_the_overtones_relative_to_the_fundamental(harmonics):
+    analysis = analyse(SWEEP.replace(harmonics=harmonics), tunable(0.0))
 
     controls = np.array([row["controls"] for row in analysis.points])
     features = np.array([row["features"] for row in analysis.points])
