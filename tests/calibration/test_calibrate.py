@@ -47,7 +47,7 @@ def test_the_command_finds_the_example_from_a_factor_of_three_away(tmp_path, cap
 
 
 def test_offset_and_stray_capacitance_are_fitted_to_mixed_records():
-    chain = ChainSettings(offset=4e-12, stray_capacitance=0.5e-18)
+    chain = ChainSettings(offset=4e-12, stray_capacitance=3e-18)
     wired = SignalChain(chip(), chain)
     sine = nanotwin.Sine(amplitude=0.09, frequency=2e7, controls=CONTROLS, precision=0.03)
     pulses = nanotwin.PairedPulse(amplitude=0.09, wait=1e-8, repeats=32)
@@ -67,7 +67,7 @@ def test_offset_and_stray_capacitance_are_fitted_to_mixed_records():
     assert result.fits
     assert_recovered(result.parameters["resistance"], TRUTH["resistance"], 0.05)
     assert_recovered(result.parameters["offset"], 4e-12, 0.1)
-    assert_recovered(result.parameters["stray_capacitance"], 0.5e-18, 0.1)
+    assert_recovered(result.parameters["stray_capacitance"], 3e-18, 0.1)
     assert result.parameters["junction_capacitance"].error == 0
 
 
