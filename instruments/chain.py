@@ -16,7 +16,7 @@ from protocols.arrays import Floats
 from protocols.device import Capabilities, Device
 from protocols.settings import Amperes, Farads, Hertz, Integer, Seed, Settings, Volts, quantity
 from protocols.signals import Constant, Piecewise, Sinusoid
-from protocols.stimulus import Observable, Stimulus
+from protocols.stimulus import INPUT, Observable, Stimulus
 from protocols.trace import Trace
 from protocols.units import format_quantity
 
@@ -77,7 +77,7 @@ class ChainSettings(Settings):
 
         `current` holds sample means in A, with the stimulus's samples on its last axis.
         """
-        total = current + self.stray_capacitance * _mean_slope(stimulus)
+        total = current + self.stray_capacitance * stimulus.slope(INPUT)
         return self.filtered(stimulus, total) + self.offset
 
     def filtered(self, stimulus: Stimulus, current: Floats) -> Floats:
@@ -154,6 +154,10 @@ class SignalChain(Device):
     def duration(self, stimulus: Stimulus) -> float:
         """Return the inner device's estimate, in s."""
         return self.device.duration(stimulus)
+
+    def resolves(self, stimulus: Stimulus) -> bool:
+        """Tell whether the amplifier is fast enough to show the chip."""
+        return not self.chain.hides_chip(stimulus)
 
     def acquire(self, stimulus: Stimulus) -> Trace:
         """Play the stimulus on the inner device and pass its current through the chain."""
@@ -235,14 +239,6 @@ class SignalChain(Device):
             f"The current is clipped at {format_quantity(largest, 'A')}, the most that the "
             "amplifier and digitiser pass. Lower the gain or the drive."
         )
-
-
-def _mean_slope(stimulus: Stimulus) -> Floats:
-    """Return the mean rate of change of the drive in each sample, steps included, in V/s."""
-    edges = stimulus.grid
-    levels = stimulus.drive.at(edges, before=True)
-    levels[0] = levels[-1] if stimulus.periodic else stimulus.drive.at(0.0)
-    return np.diff(levels) / np.diff(edges)
 
 
 def _shortest_feature(stimulus: Stimulus) -> float:

@@ -93,6 +93,10 @@ class Device(ABC):
                     "Lower the amplitude or the level. Nothing was sent."
                 )
 
+    def resolves(self, stimulus: Stimulus) -> bool:
+        """Tell whether it can see the response at all; if not, averaging longer is no use."""
+        return True
+
     def details(self) -> dict[str, Any]:
         """Return JSON values for the record that are known once entered.
 

@@ -85,7 +85,7 @@ def measure(device: Device, request: Request) -> Point:
     for round_number in range(1, _MAX_ROUNDS):
         shortfall = goal.shortfall(trace)
         affordable = goal.budget / trace.cost if trace.cost > 0 else math.inf
-        if shortfall <= 1 or affordable < _OVERSHOOT:
+        if shortfall <= 1 or affordable < _OVERSHOOT or not device.resolves(first):
             break
         growth = min(shortfall * _OVERSHOOT, _MAX_GROWTH, affordable)
         count = math.ceil(taken * (growth - 1))

@@ -114,6 +114,13 @@ class Stimulus:
         """The length of one cycle, in s."""
         return self.edges[-1]
 
+    def slope(self, electrode: int) -> Floats:
+        """Return an electrode's mean rate of change in each sample, steps included, in V/s."""
+        signal, edges = self.voltages[electrode], self.grid
+        levels = signal.at(edges, before=True)
+        levels[0] = levels[-1] if self.periodic else signal.at(0.0)
+        return np.diff(levels) / np.diff(edges)
+
     def replace(self, **changes: Any) -> Self:
         """Return a validated copy with some fields changed."""
         return replace(self, **changes)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from instruments.chain import ChainSettings, SignalChain
 from protocols.device import Capabilities, Device
 from protocols.errors import InputError
 from protocols.measurement import Goal, Request, measure
@@ -67,6 +68,14 @@ def test_a_goal_beyond_the_budget_is_given_up_within_it():
     point = measure(NoisyMeter(0), Request(HOLD, goal=Goal(mean_current, 1e-5, budget=10)))
     assert point.reached is False
     assert 8 < point.trace.cost < 10.1
+
+
+def test_no_budget_is_spent_on_what_the_amplifier_hides():
+    hidden = Stimulus.on_input(Sinusoid(0.04, 1e6), [0, 1e-6])
+    device = SignalChain(NoisyMeter(0), ChainSettings(bandwidth="1 kHz"))
+    point = measure(device, Request(hidden, goal=Goal(mean_current, 1e-3, budget=100)))
+    assert point.reached is False
+    assert point.trace.weights.sum() == hidden.repeats
 
 
 @pytest.mark.parametrize(

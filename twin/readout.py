@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from protocols.arrays import Floats
+from protocols.signals import Constant
 from protocols.stimulus import Observable, Stimulus
 from protocols.trace import Trace
 from twin.electrostatics import ELEMENTARY_CHARGE
@@ -33,7 +33,9 @@ def read_out(
     real_time = np.outer(repeats * float(schedule.passes), np.diff(edges))
     tunnel = ELEMENTARY_CHARGE * tally.flow[..., TUNNEL] / real_time
     displacement = ELEMENTARY_CHARGE * tally.flow[..., DISPLACEMENT] / real_time
-    displacement += _feedthrough_current(model, stimulus)
+    for electrode, signal in enumerate(stimulus.voltages):
+        if not isinstance(signal, Constant):
+            displacement += model.feedthrough[electrode] * stimulus.slope(electrode)
     measured = {
         Observable.CURRENT: tunnel + displacement,
         Observable.TUNNEL_CURRENT: tunnel,
@@ -66,14 +68,3 @@ def read_out(
             "compression": compression if compressed else None,
         },
     )
-
-
-def _feedthrough_current(model: Model, stimulus: Stimulus) -> Floats:
-    """Return the current that the changing voltages push through the capacitances, in A."""
-    edges = stimulus.grid
-    charge = np.zeros(len(edges))
-    for capacitance, signal in zip(model.feedthrough, stimulus.voltages, strict=True):
-        voltage = np.array(signal.at(edges, before=True))
-        voltage[0] = voltage[-1] if stimulus.periodic else signal.at(0.0)
-        charge += capacitance * (voltage - voltage[0])
-    return np.diff(charge) / np.diff(edges)

@@ -65,6 +65,10 @@ class Rig(Device):
         """Estimate the time in s, with ramps from the `previous` stimulus or else from zero."""
         return estimate_duration(self.description, stimulus, previous)
 
+    def resolves(self, stimulus: Stimulus) -> bool:
+        """Tell whether the amplifier is fast enough to show the chip."""
+        return not self._chain.hides_chip(stimulus)
+
     def acquire(self, stimulus: Stimulus) -> Trace:
         """Ramp to a stimulus and measure it; the electrodes then stay where they are."""
         playback = self._plan(stimulus)
