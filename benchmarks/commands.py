@@ -57,9 +57,8 @@ def interrupt() -> None:
         process.send_signal(signal.SIGINT)
         process.wait()
         delays.append(time.perf_counter() - began)
-    print(
-        f"{'From Ctrl-C to exit':44} {statistics.mean(delays):6.2f} +/- {statistics.stdev(delays):.2f} s"
-    )
+    mean, scatter = statistics.mean(delays), statistics.stdev(delays)
+    print(f"{'From Ctrl-C to exit':44} {mean:6.2f} +/- {scatter:.2f} s")
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ def command(
     realisations: int | None = None,
     largest_lattice: int | None = None,
     control_range: float | None = None,
-    budget: float | None = None,
+    sweep_budget: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     json: bool = False,
@@ -44,8 +44,8 @@ def command(
         The largest L of the control sweeps: 15, or 11 with --quick.
     control_range
         The controls' reach in thresholds: 5, or 2 with --quick.
-    budget
-        The most seconds of one core for a point: 60, or 1 with --quick.
+    sweep_budget
+        The most seconds for one control set: 60, or 0.35 with --quick.
     workers
         Threads of the twin; by default all cores.
     scheduler
@@ -62,7 +62,7 @@ def command(
         "realisations": realisations,
         "largest_lattice": largest_lattice,
         "control_range": control_range,
-        "budget": budget,
+        "sweep_budget": sweep_budget,
     }
     sizes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     effort = total_effort(studies, quick, **sizes)

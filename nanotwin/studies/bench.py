@@ -35,11 +35,11 @@ class Sizes(Settings):
     """Of the control sweeps."""
     control_range: Annotated[Number, Field(gt=0, le=50)] = 5.0
     """In thresholds, to either side of zero."""
-    sweep_precision: Annotated[Number, Field(gt=0, lt=1)] = 0.003
+    sweep_precision: Annotated[Number, Field(gt=0, lt=1)] = 0.01
+    sweep_budget: Annotated[Number, Field(gt=0)] = 60.0
     precision: Annotated[Number, Field(gt=0, lt=1)] = 0.005
-    """Of everything but the control sweeps."""
     budget: Annotated[Number, Field(gt=0)] = 60.0
-    """The most seconds of one core for a point."""
+    """The `precision` and `budget` in s of a point: in the control sweeps, and in all else."""
     field_resolution: Annotated[Count, Field(ge=6, le=16)] = 12
 
 
@@ -49,7 +49,8 @@ QUICK = Sizes(
     largest_lattice=11,
     # Wider controls drive so much shot noise that no quick average could see past it.
     control_range=2.0,
-    sweep_precision=0.01,
+    sweep_precision=0.02,
+    sweep_budget=0.35,
     precision=0.015,
     budget=1.0,
     field_resolution=8,
@@ -94,8 +95,9 @@ def averaging_effort(sizes: Sizes, points: int, seconds_at_one_percent: float) -
 
 def sweep_seconds(sizes: Sizes, lattice: int) -> float:
     """Return the rough seconds of one control sweep, from a power law through timed runs."""
-    each = 0.25 * (lattice / 9) ** 2.5 * max(sizes.control_range / 2, 1) ** 1.5
-    return sizes.configurations * min(each * (0.01 / sizes.sweep_precision) ** 2, 2 * sizes.budget)
+    each = 1.6 * (lattice / 9) ** 0.5 * max(sizes.control_range / 2, 1) ** 2.8
+    each *= (0.01 / sizes.sweep_precision) ** 2
+    return sizes.configurations * min(each, 2 * sizes.sweep_budget)
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,6 @@ class Bench:
             configurations=self.sizes.configurations,
             control_range=(Thresholds(self.sizes.control_range),),
             precision=self.sizes.sweep_precision,
-            budget=self.sizes.budget,
+            budget=self.sizes.sweep_budget,
         )
         return self.run("sweep" if cutoff_of is None else "shared-sweep", experiment, lattice)

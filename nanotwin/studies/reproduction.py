@@ -56,7 +56,7 @@ class Reproduction:
         page.text(f"The paper is by Mensing, van der Wiel and Heuer. {self.tally} {RULE}")
         page.text("Isolated means C_i = 0, and screened 0.28 aF. Drives are 2 thresholds high.")
         sizes = {name.replace("_", " "): value for name, value in self.sizes.model_dump().items()}
-        page.facts(sizes, "Sizes (control range in thresholds, budget in seconds a point)")
+        page.facts(sizes, "Sizes (control range in thresholds, budgets in seconds a point)")
         for title, found in self.findings.items():
             page.heading(title)
             page.table(HEADERS, [claim.cells() for claim in found.claims])

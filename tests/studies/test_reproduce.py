@@ -20,6 +20,7 @@ TINY = {
     "precision": 0.2,
     "sweep_precision": 0.3,
     "budget": 0.01,
+    "sweep_budget": 0.01,
     "field_resolution": 6,
 }
 
