@@ -11,9 +11,9 @@ import numpy as np
 from numba import njit
 
 from protocols.arrays import Floats
+from protocols.constants import ELEMENTARY_CHARGE
 from protocols.stimulus import OUTPUT, Stimulus
 from twin.device import Twin
-from twin.electrostatics import ELEMENTARY_CHARGE
 from twin.model import thermal_voltage
 
 

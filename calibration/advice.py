@@ -11,9 +11,9 @@ from calibration.estimates import Estimates
 from calibration.networks import JUNCTION, RESISTANCE, SUBSTRATE
 from calibration.parameters import GAIN, NETWORK, OFFSET, STRAY, TEMPERATURE, UNITS
 from calibration.setup_effects import Setup
+from protocols.constants import BOLTZMANN, ELEMENTARY_CHARGE
 from protocols.units import format_quantity
 from twin.device import Twin
-from twin.electrostatics import BOLTZMANN, ELEMENTARY_CHARGE
 
 _TIED = 0.98
 # A simple correction is named when it removes this share of chi-square.

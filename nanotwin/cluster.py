@@ -22,7 +22,7 @@ def open_mapper(address: str | None) -> Iterator[Mapper]:
         yield map
         return
     if find_spec("distributed") is None:
-        raise InputError('--scheduler needs dask; install it with: pip install "nanotwin[cluster]"')
+        raise InputError("--scheduler needs dask; install it with: pip install distributed")
     from nanotwin.dask_mapper import connect
 
     with connect(address) as mapper:

@@ -9,11 +9,9 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from protocols.arrays import Floats
+from protocols.constants import ELEMENTARY_CHARGE
 from protocols.stimulus import ELECTRODES, INPUT, OUTPUT
 from twin.network import Network
-
-ELEMENTARY_CHARGE = 1.602176634e-19
-BOLTZMANN = 1.380649e-23
 
 
 @cache

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from protocols.arrays import Floats
+from protocols.constants import BOLTZMANN, ELEMENTARY_CHARGE
 from protocols.stimulus import OUTPUT
-from twin.electrostatics import BOLTZMANN, ELEMENTARY_CHARGE, Electrostatics
+from twin.electrostatics import Electrostatics
 from twin.kernel import LANES, Singles, Tables
 
 # From this fraction of the barrier on, most hops undo each other, and counting them is noisy.

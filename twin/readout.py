@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from protocols.constants import ELEMENTARY_CHARGE
 from protocols.signals import Constant
 from protocols.stimulus import Observable, Stimulus
 from protocols.trace import Trace
-from twin.electrostatics import ELEMENTARY_CHARGE
 from twin.ensemble import Ensemble
 from twin.kernel import DISPLACEMENT, TUNNEL, Tally
 from twin.model import Model

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from protocols.arrays import Floats
-
-VACUUM_PERMITTIVITY = 8.8541878188e-12
+from protocols.constants import VACUUM_PERMITTIVITY
 
 
 def mutual_capacitance(

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from nanotwin.plots.series import add_legend, column, draw_curve, palette, spelled
 from nanotwin.plots.style import COLOURS, new_figure, si_axis
-from protocols.analysis.conductance import BOLTZMANN
 from protocols.analysis.rows import Row, grouped
+from protocols.constants import BOLTZMANN
 from protocols.experiment import Analysis
 from protocols.records import Record
 

@@ -8,9 +8,9 @@ from nanotwin.plots.style import new_figure
 from nanotwin.studies.bench import Bench, Effort, Lattice, Sizes, averaging_effort
 from nanotwin.studies.claims import Claim, Findings, estimate, exact, ratio
 from protocols.analysis.rows import Row
+from protocols.constants import BOLTZMANN
 from protocols.experiments.dc import DC
 from protocols.trace import Estimate
-from twin.electrostatics import BOLTZMANN
 
 TITLE = "Temperature"
 

@@ -8,11 +8,8 @@ import numpy as np
 
 from protocols.analysis.noise import SIGNIFICANCE, upper_bound
 from protocols.arrays import Floats
+from protocols.constants import BOLTZMANN, ELEMENTARY_CHARGE
 from protocols.trace import Estimate
-
-# Exact in the SI; scipy.constants would cost a slow import.
-BOLTZMANN = 1.380649e-23
-ELEMENTARY_CHARGE = 1.602176634e-19
 
 # The share of the slope that curvature may account for in the linear range.
 _CURVATURE_LIMIT = 0.1

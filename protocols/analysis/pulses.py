@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from protocols.analysis.conductance import ELEMENTARY_CHARGE
 from protocols.analysis.noise import SIGNIFICANCE, estimate_of, root_of, signal_power, stack_of
 from protocols.arrays import Floats
+from protocols.constants import ELEMENTARY_CHARGE
 from protocols.errors import InputError
 from protocols.signals import Piecewise
 from protocols.stimulus import Observable, Stimulus

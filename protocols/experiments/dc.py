@@ -10,7 +10,6 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from protocols.analysis.conductance import (
-    ELEMENTARY_CHARGE,
     Arrhenius,
     Conductance,
     arrhenius,
@@ -26,6 +25,7 @@ from protocols.analysis.rows import (
     grouped,
     temperature_of,
 )
+from protocols.constants import ELEMENTARY_CHARGE
 from protocols.device import Capabilities
 from protocols.experiment import Analysis, Experiment, Plan
 from protocols.experiments.patience import patient

@@ -106,7 +106,7 @@ def read_tdms(path: Path) -> Table:
         from nptdms.log import log_manager
     except ImportError:
         raise InputError(
-            f"{path} is a TDMS file, which needs an extra: pip install 'nanotwin[tdms]'"
+            f"{path} is a TDMS file, which needs an extra: pip install npTDMS"
         ) from None
     # It would print what the table reports itself.
     log_manager.set_level(logging.ERROR)
