@@ -1,9 +1,10 @@
 """The linear response of a network: capacitance matrices, thresholds and the ohmic limit."""
 
 import math
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -13,15 +14,20 @@ from protocols.constants import ELEMENTARY_CHARGE
 from protocols.stimulus import ELECTRODES, INPUT, OUTPUT
 from twin.network import Network
 
+_ALGEBRA_LOCK = threading.RLock()
+
 
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def reproducible_algebra() -> AbstractContextManager[Any]:
+@contextmanager
+def reproducible_algebra() -> Iterator[None]:
     """Keep BLAS to one thread, since its last digits, and so a trajectory, depend on the count."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    # The limit holds for the whole process, so one thread must not lift it under another.
+    with _ALGEBRA_LOCK, _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 class Electrostatics:

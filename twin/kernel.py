@@ -473,6 +473,10 @@ def _trajectory(
                 left = end - time
                 end = min(left, time * slices.follow_ratio[index])
                 weight, lead_ends = left / end, -1
+                if probing:
+                    # The lead ended on a probe, and a full interval from there would miss some.
+                    phase = _scramble(counter + np.uint64(steps)) % np.uint64(chore_interval)
+                    until_chore = 1 + np.int64(phase)
     tally.steps[batch] += steps
     tally.counted_time[batch] += counted_time
 

@@ -126,7 +126,7 @@ def test_tdms_faults_are_named(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="differ in length"):
         read_table(write_tdms(tmp_path / "b.tdms", ai0=FIRST, ai1=SECOND[:5]))
     monkeypatch.setitem(sys.modules, "nptdms", None)
-    with pytest.raises(InputError, match=r"nanotwin\[tdms\]"):
+    with pytest.raises(InputError, match=r"pip install npTDMS"):
         read_table(path)
 
 

@@ -67,7 +67,7 @@ def test_all_studies_run_and_noise_leaves_the_volumes_undecided(tmp_path, monkey
     verdicts = {claim["quantity"]: claim["verdict"] for claim in result.claims}
     assert verdicts["Largest miss of the 21 thresholds"] == "agrees"
     assert verdicts["Two-sphere C_ij"] == "differs"
-    assert verdicts["Phase at 1200 MHz"] != "differs"
+    assert verdicts["Lowest phase, screened"] == "agrees"
     assert verdicts["Current over ohmic at 10 mV and 1 K"] == "agrees"
     noisy = [claim for claim in result.claims if "noise alone" in claim["doubt"]]
     assert noisy

@@ -117,6 +117,17 @@ def test_millisecond_pulses_carry_the_direct_current_and_keep_the_mean_charge():
     assert trace.warnings == (COMPRESSED,)
 
 
+def test_an_extrapolated_warm_hold_carries_the_current_of_an_exact_one():
+    twin = Twin(network={"lattice": 5}, temperature=300)
+    extrapolated, exact = (
+        twin.acquire(Stimulus.on_input(Constant(1.0), [0, hold], settle_cycles=1, cycles=cycles))
+        for hold, cycles in ((0.1, 30), (1e-9, 100))
+    )
+    error = np.hypot(extrapolated.current_error, exact.current_error)
+    assert error < 0.002 * exact.current
+    assert_agrees((extrapolated.current, error), exact.current)
+
+
 def test_compression_can_be_switched_off():
     stimulus = sine(0.07, 10e3, repeats=2)
     assert Twin(network=TWO_PARTICLES).acquire(stimulus).details["compression"] > 1

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from protocols.arrays import Floats
+from protocols.constants import VACUUM_PERMITTIVITY
 from protocols.errors import InputError
 from protocols.units import format_quantity
 from twin.field.grid import Scene
-from twin.spheres import VACUUM_PERMITTIVITY
 
 OXIDE_PERMITTIVITY = 3.9
 
