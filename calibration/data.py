@@ -160,13 +160,12 @@ def _observe(
     added[unknown] += (_ASSUMED_SHARE * value[unknown]) ** 2 + floor
     total, freedom = summed(variance, freedom, added, EXACT)
     cuts = np.cumsum([stack.shape[1] for stack in stacks])[:-1]
-    parts = zip(
-        *(np.split(array, cuts) for array in (total, freedom, variance / total)), strict=True
-    )
+    totals, freedoms, shares = (np.split(part, cuts) for part in (total, freedom, variance / total))
+    correlations = map(_correlation, stacks, shares)
     observations = [
-        Observation(source, number, point, probe, stack[0], *part[:2], _correlation(stack, part[2]))
-        for number, point, probe, stack, part in zip(
-            numbers, points, probes, stacks, parts, strict=True
+        Observation(source, number, point, probe, stack[0], *scatter)
+        for number, point, probe, stack, *scatter in zip(
+            numbers, points, probes, stacks, totals, freedoms, correlations, strict=True
         )
     ]
     return observations, sum(bool(part.any()) for part in np.split(unknown, cuts))

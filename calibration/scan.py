@@ -153,7 +153,7 @@ class _Judge:
         for position, chip, variance in zip(adjusted, outcome.value, outcome.variance, strict=True):
             gain = self.space.values(position).get(GAIN, 1.0)
             model = self._explained(gain * chip, weight)[1] * weight
-            best = model @ target / (model @ model) if model.any() else 1.0
+            best = float(model @ target / (model @ model)) if model.any() else 1.0
             factor = gain * self._rescale(position, best, slack)
             added, residual = self._explained(self.target - factor * chip, weight)
             position[self.added_axes] = added
@@ -183,4 +183,4 @@ class _Judge:
     def _explained(self, readings: Floats, weight: Floats) -> tuple[Floats, Floats]:
         """Return the coordinates of offset and stray capacitance, and what they leave."""
         added = np.linalg.lstsq(self.columns * weight[:, np.newaxis], readings * weight)[0]
-        return added, readings - self.columns @ added
+        return np.asarray(added, np.float64), readings - self.columns @ added

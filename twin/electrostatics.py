@@ -52,7 +52,7 @@ class Electrostatics:
             self.capacitance, self.electrode_capacitance = network.field_matrices
         with reproducible_algebra():
             self.inverse: Floats = np.linalg.inv(self.capacitance)
-            self.coupling: Floats = self.inverse @ self.electrode_capacitance
+            self.coupling = np.asarray(self.inverse @ self.electrode_capacitance, np.float64)
 
     @property
     def thresholds(self) -> Floats:

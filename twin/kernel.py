@@ -15,9 +15,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from protocols.arrays import Floats
@@ -35,6 +34,8 @@ _ARTANH_SERIES = tuple(np.float32(2 / order) for order in (9, 7, 5, 3, 1))
 
 Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
+# Numba's own annotation counts the typing context among the arguments of a call.
+intrinsic: Any = extending.intrinsic
 
 
 class Tables(NamedTuple):
