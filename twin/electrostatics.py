@@ -51,8 +51,8 @@ class Electrostatics:
         else:
             self.capacitance, self.electrode_capacitance = network.field_matrices
         with reproducible_algebra():
-            self.inverse: Floats = np.linalg.inv(self.capacitance)
-            self.coupling = np.asarray(self.inverse @ self.electrode_capacitance, np.float64)
+            self.inverse = np.asarray(np.linalg.inv(self.capacitance), np.float64)
+            self.coupling: Floats = self.inverse @ self.electrode_capacitance
 
     @property
     def thresholds(self) -> Floats:

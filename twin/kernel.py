@@ -363,9 +363,9 @@ def _trajectory(
 
     counter = _draw(counter, randoms)
     # A random start makes every candidate equally likely to be probed.
-    until_chore = 1 + int(randoms[0, 0] * chore_interval)
+    until_chore: Any = 1 + int(randoms[0, 0] * chore_interval)
     drawn, hazard = np.uint64(1), np.float64(randoms[1, 0])
-    steps, next_rebuild, previous, counted_time = 0, 0, 0, 0.0
+    steps, next_rebuild, previous, counted_time = 0, 0, np.int64(0), 0.0
     for cycle in range(dropped + kept):
         keeping = cycle >= dropped
         tracking = keeping and len(occupancy) > 0
