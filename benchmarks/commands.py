@@ -49,6 +49,8 @@ def lattice(size: int) -> str:
 
 
 def interrupt() -> None:
+    # A shell's background job ignores SIGINT, and its children would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     delays = []
     for _ in range(3):
         process = start("run", sine("26 MHz", "repeats = 32\nperiods = 10000000"))
