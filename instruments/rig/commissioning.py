@@ -69,7 +69,7 @@ def survey(settings: RigSettings) -> Survey:
     rack = Rack(settings, time.sleep)
     with rack.locked():
         rack.connect()
-        outputs = {name: electrode.at_chip() for name, electrode in sorted(rack.electrodes.items())}
+        outputs = {name: electrode.at_chip() for name, electrode in rack.electrodes.items()}
     identities = {name: link.identity for name, link in rack.links.items()}
     warnings = [f"{sentence} The next run ramps it down." for sentence in rack.live]
     return Survey(identities, outputs, rack.faults, warnings)

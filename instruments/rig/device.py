@@ -1,6 +1,5 @@
 """The rig as a `Device`: it checks, plays, and always ends at zero volts."""
 
-import logging
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from types import TracebackType
@@ -10,6 +9,7 @@ from instruments.rig.cryostat import check_temperature
 from instruments.rig.duration import estimate_duration
 from instruments.rig.electrodes import shut_down
 from instruments.rig.interrupts import Interrupts
+from instruments.rig.link import warn
 from instruments.rig.playback import Playback, check_sources, plan_playback
 from instruments.rig.rack import Rack
 from instruments.rig.session import Session
@@ -18,8 +18,6 @@ from protocols.device import Capabilities, Device
 from protocols.errors import DeviceError
 from protocols.stimulus import ELECTRODES, Stimulus
 from protocols.trace import Trace
-
-log = logging.getLogger(__name__)
 
 # Whole periods of both 50 and 60 Hz mains.
 _FIRST_TIME = 0.1
@@ -104,8 +102,11 @@ class Rig(Device):
         self._interrupts.hold()
         try:
             if isinstance(error, KeyboardInterrupt):
-                log.warning("Ramping every electrode to zero; this cannot be interrupted.")
+                warn("Ramping every electrode to zero; this cannot be interrupted.")
             failures = self._ramp_down()
+            if failures:
+                # Said while signals are held, since one more Ctrl-C could replace the error below.
+                warn(f"Not confirmed at zero, and perhaps still live: {', '.join(failures)}.")
         finally:
             self._details, self._rack, self._session = self.details(), None, None
             self._lock.close()
@@ -115,7 +116,8 @@ class Rig(Device):
             remedy = (
                 "Ramp it down by hand, or mend the link and start a run, which ramps from there."
             )
-            raise DeviceError("\n".join([*cause, *failures, remedy])) from error
+            live = [f"{name} may still be live: {reason}" for name, reason in failures.items()]
+            raise DeviceError("\n".join([*cause, *live, remedy])) from error
         if interrupted and error is None:
             raise KeyboardInterrupt
 
@@ -126,19 +128,25 @@ class Rig(Device):
         return plan_playback(self.description, stimulus)
 
     def _connect(self, rack: Rack) -> None:
-        rack.connect()
-        warnings = [f"{sentence} It is ramped down from there." for sentence in rack.live]
-        for warning in warnings:
-            log.warning("%s", warning)
+        try:
+            rack.connect()
+        except KeyboardInterrupt:
+            for fault in rack.faults.values():
+                warn(fault)
+            raise
+        finally:
+            warnings = [f"{sentence} It is ramped down from there." for sentence in rack.live]
+            for warning in warnings:
+                warn(warning)
         if rack.faults:
             raise DeviceError("\n".join(rack.faults.values()))
         identities = {name: link.identity for name, link in rack.links.items()}
         self._details = {"instruments": identities, "warnings": warnings}
         self._session = Session(self.description, rack, self._interrupts.pause)
 
-    def _ramp_down(self) -> list[str]:
+    def _ramp_down(self) -> dict[str, str]:
         while self._rack is not None:
             # Debuggers and notebooks can raise this without a signal.
             with suppress(KeyboardInterrupt):
                 return shut_down(self._rack.electrodes, self._interrupts.pause)
-        return []
+        return {}

@@ -1,7 +1,6 @@
 """Move the electrodes' voltages, never faster than their slew rates."""
 
 import heapq
-import logging
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -10,13 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 from instruments.drivers import Output, ReplyError
-from instruments.rig.link import Link, LinkError
+from instruments.rig.link import Link, LinkError, warn
 from instruments.rig.playback import Setting, same_shape
 from instruments.rig.settings import RigSettings
 from protocols.errors import DeviceError
 from protocols.units import format_quantity
-
-log = logging.getLogger(__name__)
 
 Ramp = Iterator[float]
 """Does its work as it is iterated, and yields the seconds to wait before each step."""
@@ -120,8 +117,8 @@ class Electrode:
             raise DeviceError(f"{self.name} was about to exceed its limit; the step was not sent.")
         playing, wave = self._playing, setting.wave
         if playing is not None and same_shape(playing.wave, wave):
-            if playing.wave != wave:
-                self._change(lambda generator: generator.retime(self._channel, wave))
+            # Always, since a failed point or a hand on the panel may have changed the timing.
+            self._change(lambda generator: generator.retime(self._channel, wave))
         else:
             yield from self._stop_wave()
             if wave is not None:
@@ -160,13 +157,19 @@ class Electrode:
 
     def _glide(self, level: float, swing: float) -> Ramp:
         # A failed step is never just sent again: the ramp restarts from a fresh reading.
-        failures = 0
+        failures, stalls, nearest = 0, 0, math.inf
         while True:
             state = self.read()
             if not state.enabled or bool(state.swing) != bool(swing):
                 raise DeviceError(
                     f"The output of {self.link} was switched off or changed by something else."
                 )
+            # Only a reading shows progress: a small step that is ignored still reads back as done.
+            distance = max(abs(level - state.level), abs(swing - state.swing))
+            stalls = 0 if distance < nearest - self._step / 2 else stalls + 1
+            nearest = min(nearest, distance)
+            if stalls > self.link.retries:
+                raise DeviceError(f"{self.link} does not follow its ramp.")
             try:
                 for following, size in steps_between(state, level, swing, self._step):
                     yield size / self._slew_rate
@@ -177,7 +180,7 @@ class Electrode:
                 failures += 1
                 if failures > self.link.retries:
                     raise
-                log.warning("%s Trying again.", error)
+                warn(f"{error} Trying again.")
 
     def _take_step(self, state: Output, following: Output) -> None:
         self._last_reading = None
@@ -201,16 +204,18 @@ def run_together(ramps: list[Ramp], pause: Callable[[float], None]) -> None:
             heapq.heappush(waiting, (time.perf_counter() + wait, index))
 
 
-def shut_down(electrodes: Mapping[str, Electrode], pause: Callable[[float], None]) -> list[str]:
-    """Ramp every electrode to zero, whatever fails; return a sentence for each that did."""
-    failures = dict.fromkeys(sorted(electrodes), "")
+def shut_down(
+    electrodes: Mapping[str, Electrode], pause: Callable[[float], None]
+) -> dict[str, str]:
+    """Ramp every electrode to zero, whatever fails; return the reason for each that did."""
+    failures = dict.fromkeys(sorted(electrodes), "its source has not answered.")
 
     def guarded(name: str) -> Ramp:
         try:
             yield from electrodes[name].shut_down()
             del failures[name]
         except Exception as error:
-            failures[name] = f"{name} may still be live: {error}"
+            failures[name] = str(error)
 
     # Those that answer promptly go first, so that no other's timeouts can delay them.
     with ExitStack() as hurry:
@@ -219,5 +224,6 @@ def shut_down(electrodes: Mapping[str, Electrode], pause: Callable[[float], None
         run_together(
             [guarded(name) for name in failures if not electrodes[name].link.failures], pause
         )
-    run_together([guarded(name) for name in failures], pause)
-    return list(failures.values())
+    # An instrument that has never answered is not worth a wait that nothing can interrupt.
+    run_together([guarded(name) for name in failures if electrodes[name].link.identity], pause)
+    return failures

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Generic, TypeVar
 
 from pymeasure.adapters import VISAAdapter
+from pyvisa.constants import StatusCode
 from pyvisa.errors import VisaIOError
 from pyvisa.resources import MessageBasedResource, TCPIPSocket
 
@@ -28,13 +29,20 @@ class LinkError(DeviceError):
     """An exchange failed in a way that another attempt may mend."""
 
 
+def warn(message: str) -> None:
+    """Log a warning. A closed terminal or a broken pipe must not stop a ramp."""
+    # rich answers a broken pipe with SystemExit.
+    with suppress(Exception, SystemExit):
+        log.warning("%s", message)
+
+
 def with_retries(attempt: Callable[[], T], retries: int, pause: Callable[[float], None]) -> T:
     """Return the result of the first of 1 + `retries` attempts that raises no `LinkError`."""
     for _ in range(retries):
         try:
             return attempt()
         except LinkError as error:
-            log.warning("%s Trying again.", error)
+            warn(f"{error} Trying again.")
             pause(0.0)
     return attempt()
 
@@ -132,7 +140,7 @@ class Link(Generic[D]):
         connection = self._adapter.connection
         if isinstance(connection, TCPIPSocket):
             # A new socket is empty, and pyvisa-py's clear() would hang if the peer had closed it.
-            self._socket = watch_socket(connection)
+            self._socket = watch_socket(connection, self.timeout)
         elif isinstance(connection, MessageBasedResource):
             # On any other link, a late reply may still wait in the instrument or the port.
             with suppress(VisaIOError, NotImplementedError):
@@ -165,6 +173,9 @@ def _reason(error: Exception) -> str:
         return "no reply came in time"
     if isinstance(error, ConnectionRefusedError):
         return "the connection was refused; check that it is on, and its address and port"
+    # pyvisa-py gives only the number of the status.
+    if str(error) == f"could not connect: {StatusCode.error_timeout!s}":
+        return "no connection was made in time; check that it is on, and its cable and address"
     if isinstance(error, UnicodeDecodeError):
         return "its reply was garbled"
     return " ".join(str(error).split()).rstrip(".") or type(error).__name__

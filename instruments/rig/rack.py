@@ -17,18 +17,21 @@ class Rack:
     Attributes
     ----------
     electrodes
-        Those whose state could be read.
+        All but those whose state could not be read on connecting.
     live, faults
         A sentence on each electrode that was not at zero, and on each instrument that failed.
     """
 
     def __init__(self, rig: RigSettings, pause: Callable[[float], None]) -> None:
         self._rig = rig
-        self._pause = pause
         self.links: dict[str, Link[Any]] = {
             name: Link(name, rig, pause) for name in rig.instruments()
         }
-        self.electrodes: dict[str, Electrode] = {}
+        # Complete from the start, so that an interrupt while connecting leaves none of them out.
+        self.electrodes = {
+            name: Electrode(name, rig, self.links[wire.source])
+            for name, wire in sorted(rig.wiring.items())
+        }
         self.live: list[str] = []
         self.faults: dict[str, str] = {}
 
@@ -45,23 +48,22 @@ class Rack:
     def connect(self) -> None:
         """Identify every instrument and read every electrode, going on past those that fail."""
         for name, link in self.links.items():
-            wired = sorted(key for key, wire in self._rig.wiring.items() if wire.source == name)
+            wired = [key for key, electrode in self.electrodes.items() if electrode.link is link]
             try:
                 link.connect()
             except DeviceError as error:
-                unknown = f" {', '.join(wired)} may still be live." if wired else ""
-                self.faults[name] = f"{error}{unknown}"
+                self._give_up(name, wired, error)
                 continue
             for electrode in wired:
-                self._survey(Electrode(electrode, self._rig, link))
+                try:
+                    warning = self.electrodes[electrode].live_warning()
+                except DeviceError as error:
+                    self._give_up(name, [electrode], error)
+                else:
+                    self.live += [warning] if warning else []
 
-    def _survey(self, electrode: Electrode) -> None:
-        try:
-            warning = electrode.live_warning()
-        except DeviceError as error:
-            earlier = self.faults.get(electrode.link.name, str(error))
-            self.faults[electrode.link.name] = f"{earlier} {electrode.name} may still be live."
-            return
-        self.electrodes[electrode.name] = electrode
-        if warning is not None:
-            self.live.append(warning)
+    def _give_up(self, instrument: str, electrodes: list[str], error: DeviceError) -> None:
+        unknown = f" {', '.join(electrodes)} may still be live." if electrodes else ""
+        self.faults[instrument] = self.faults.get(instrument, str(error)) + unknown
+        for name in electrodes:
+            del self.electrodes[name]

@@ -27,6 +27,6 @@ def test_a_fault_never_harms_the_chip_or_the_data(steps, tmp_path, number, fault
 
 
 def test_the_judge_notices_a_rig_that_does_not_ramp_down(tmp_path, mocker):
-    mocker.patch("instruments.rig.device.shut_down", return_value=[])
+    mocker.patch("instruments.rig.device.shut_down", return_value={})
     (violation,) = run_with_fault(None, 0, tmp_path / "run.h5").violations
     assert violation.startswith("U0 was left at")

@@ -3,13 +3,16 @@
 import logging
 import socket
 import threading
+import time
 
 import pytest
 from pytest import approx
+from pyvisa.constants import StatusCode
 
 from instruments.drivers.generator import Keysight33500
 from instruments.drivers.sources import GS200
 from instruments.rig.commissioning import survey
+from instruments.rig.link import Link, LinkError
 from nanotwin import DC, run
 from protocols.errors import DeviceError, LimitError
 from tests.rig.bench import (
@@ -128,7 +131,7 @@ def test_an_amplifier_whose_link_is_cut_is_set_again_or_stops_the_run(lab):
 
 @pytest.mark.parametrize("stimulus", [sine(0.2, offset=0.1), pulse(-0.3, rest=0.2)])
 def test_a_wave_left_by_a_killed_run_is_reported_and_ramped_down(lab, mocker, stimulus):
-    killed = mocker.patch("instruments.rig.device.shut_down", return_value=[])
+    killed = mocker.patch("instruments.rig.device.shut_down", return_value={})
     with rig_for(lab, only=["U0"]) as rig:
         rig.acquire(stimulus)
     mocker.stop(killed)
@@ -314,3 +317,52 @@ def test_a_rig_in_another_thread_still_ends_at_zero(lab, caplog):
     assert lab.peak_voltage() == approx(0.1)
     assert all_at_zero(lab)
     assert "main thread" in caplog.text
+
+
+@pytest.mark.parametrize("failure", [BrokenPipeError, SystemExit])
+def test_a_terminal_that_is_gone_does_not_stop_the_ramp_down(lab, mocker, failure):
+    handler = logging.Handler()
+    mocker.patch.object(handler, "emit", side_effect=failure)
+    mocker.patch.object(logging.getLogger("instruments"), "handlers", [handler])
+    with pytest.raises(KeyboardInterrupt), rig_for(lab, only=["U0", "U1"]) as rig:
+        rig.acquire(direct(0.2, ONE_CONTROL))
+        lab.inject("drop", instrument="U1", count=2)
+        raise KeyboardInterrupt
+    assert all_at_zero(lab)
+
+
+def test_a_source_that_ignores_small_steps_is_given_up_on_and_named(lab, caplog):
+    # Steps of 20 uV read back within the generator's tolerance even if they are lost.
+    lab.send("generator", "OUTP1:LOAD INF;:SOUR1:FUNC DC;:SOUR1:VOLT:OFFS 0.01;:OUTP1 1")
+    lab.inject("timeout", match="VOLT:OFFS 0", count=200)
+    rig = rig_for(lab, only=["U0"], limits={"step": "20 uV"})
+    with pytest.raises(DeviceError, match="U0 may still be live"), rig:
+        pass
+    assert "still live: U0" in caplog.text
+
+
+def test_a_write_to_an_instrument_that_has_stopped_reading_has_a_deadline(lab, mocker):
+    mocker.patch.object(Keysight33500, "identify", return_value="Keysight Technologies,33522B")
+    mocker.patch.object(Keysight33500, "pending_errors", return_value=[])
+    with socket.create_server(("127.0.0.1", 0)) as deaf:
+        resource = f"TCPIP::127.0.0.1::{deaf.getsockname()[1]}::SOCKET"
+        settings = settings_for(lab, generator={"resource": resource}, timeout="0.1 s")
+        link = Link("generator", settings, time.sleep)
+        with pytest.raises(LinkError, match="stopped taking data"):
+            link.once(lambda generator: generator.write("0," * 2**24))
+
+
+def test_a_frequency_changed_by_hand_between_points_is_set_again(lab):
+    with rig_for(lab, only=["U0"]) as rig:
+        rig.acquire(sine(0.1, 100))
+        lab.send("generator", "SOUR1:FREQ 103")
+        rig.acquire(sine(0.1, 100))
+        assert float(lab.send("generator", "SOUR1:FREQ?")) == 100
+
+
+def test_a_connection_that_times_out_is_explained(lab, mocker):
+    session = "pyvisa_py.tcpip.TCPIPSocketSession"
+    mocker.patch(f"{session}._connect", return_value=StatusCode.error_timeout)
+    mocker.patch(f"{session}.close")
+    faults = survey(settings_for(lab, only=["U0"], retries=0)).faults
+    assert "no connection was made in time" in faults["generator"]

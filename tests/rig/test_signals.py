@@ -14,6 +14,7 @@ from instruments.drivers.multimeter import Keysight34465A
 from instruments.drivers.sources import GS200
 from nanotwin import DC, open_run, run
 from nanotwin.cli import main
+from protocols.errors import DeviceError
 from tests.rig.bench import (
     RESISTANCE,
     all_at_zero,
@@ -66,6 +67,20 @@ def test_ctrl_c_at_every_step_of_the_ramp_down_does_not_stop_it(lab, mocker):
         pytest.fail("The first Ctrl-C did not interrupt the caller's own code.")
     assert len(steps) == 6
     assert all_at_zero(lab)
+
+
+def test_ctrl_c_while_connecting_ramps_down_or_names_what_was_not_yet_read(lab, mocker, caplog):
+    for name in ("U3", "U5"):
+        lab.send(name, ":SOUR:RANG 1;:SOUR:LEV 0.2;:OUTP 1")
+    for name in ("U1", "U2", "U5"):
+        lab.inject("dead", instrument=name)
+    reached_second = lambda: any(name == "U2" for name, _ in lab.messages)  # noqa: E731
+    signal_during(mocker, GS200, "identify", signal.SIGINT, reached_second)
+    with pytest.raises(DeviceError, match=r"(?s)U2 may still be live.*U5 may still be live"):
+        rig_for(lab).__enter__()
+
+    assert "U1 may still be live" in caplog.text
+    assert {name for name, level in lab.levels().items() if level} == {"U5"}
 
 
 def test_a_caller_that_catches_the_interrupt_can_be_interrupted_again(lab):
