@@ -1,10 +1,12 @@
 """The current amplifier on the output electrode."""
 
 import math
+import time
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from pyvisa.constants import StopBits
+from pyvisa.resources import SerialInstrument
 
 from instruments.drivers.roles import Amplifier, AmplifierRating
 from protocols.units import format_quantity
@@ -21,6 +23,8 @@ _NOISES = {
     "high_bandwidth": (5e-15, 1e-14, 1e-14, 6e-14, 1e-13, 6e-13, 2e-12, 6e-11, 1e-10, 1.5e-10),
 }
 _SATURATION = 5.0
+# Its settings take 0.1 s to pass a serial line, after the writes have returned; then relays switch.
+_SERIAL_DELAY = 0.3
 
 
 class SR570(Amplifier):
@@ -52,6 +56,8 @@ class SR570(Amplifier):
         commands += [f"GNMD {_MODES[mode]}", f"SENS {_sensitivity_index(gain)}", "ROLD"]
         for command in commands:
             self.write(command)
+        if isinstance(self.adapter.connection, SerialInstrument):
+            time.sleep(_SERIAL_DELAY)
 
 
 def _sensitivity_index(gain: float) -> int:

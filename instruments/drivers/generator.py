@@ -1,11 +1,19 @@
 """The waveform generator that drives the input electrode."""
 
 from instruments.drivers.roles import Generator, Output, SampledWave, SineWave
-from instruments.drivers.scpi import ReplyError, confirmed, parse_choice, parse_number, parse_switch
+from instruments.drivers.scpi import (
+    ReplyError,
+    confirmed,
+    parse_choice,
+    parse_number,
+    parse_switch,
+    round_down,
+)
 
 _SOURCE_RESISTANCE = 50.0
 _OPEN_CIRCUIT = 9.9e37
 _FULL_SCALE_CODE = 32767
+_AMPLITUDE_DIGITS = 4
 _WAVE_NAME = "NANOTWIN"
 _FUNCTIONS = ("DC", "SIN", "ARB", "SQU", "TRI", "RAMP", "PULS", "PRBS", "NOIS")
 
@@ -47,7 +55,8 @@ class Keysight33500(Generator):
 
     def set_swing(self, channel: int, swing: float) -> None:
         """Step the peak amplitude, in V into an open circuit."""
-        self._set_volts(channel, "VOLT", 2 * swing)
+        # Its own rounding could lift a wave that touches the limit beyond it.
+        self._set_volts(channel, "VOLT", round_down(2 * swing, _AMPLITUDE_DIGITS))
 
     def prepare(self, channel: int, reach: float) -> None:
         """Leave the channel on at 0 V DC and high impedance, with its own limits at +-reach V."""

@@ -7,6 +7,7 @@ round them to zero or send the wrong command.
 import math
 import re
 from collections.abc import Callable, Mapping
+from decimal import ROUND_DOWN, Context
 from typing import Any, ClassVar, TypeVar
 
 from pymeasure.adapters import Adapter
@@ -42,6 +43,12 @@ def parse_choice(reply: str, *choices: str) -> str:
 def parse_switch(reply: str) -> bool:
     """Return whether a reply says that a setting is on."""
     return parse_choice(reply, "0", "1", "OFF", "ON") in ("1", "ON")
+
+
+def round_down(value: float, digits: int) -> float:
+    """Return a value with so many significant digits, and no further from zero."""
+    # Through text, so that 0.3 does not count as 0.2999...
+    return float(Context(digits, ROUND_DOWN).create_decimal(f"{value:.12g}"))
 
 
 def read_block(read: Callable[[int], bytes], terminator: bytes) -> bytes:

@@ -67,6 +67,9 @@ class QDAC2(Source):
     _LOW_RANGE = 2.0
     _RESOLUTION = 2e-5
     _LONGEST_STEP = 2.0
+    # Each channel adds these generators to its level, and the level query leaves them out.
+    _WAVES = ("SINE", "SQU", "TRI", "AWG")
+    _without_waves: frozenset[int] = frozenset()
 
     def output(self, channel: int) -> Output:
         """Read the present state from the instrument, and change nothing."""
@@ -76,6 +79,12 @@ class QDAC2(Source):
                 f"Channel {channel} of {self.name} is set to play a sweep or a list. "
                 "Stop it and return the channel to a fixed level by hand."
             )
+        if channel not in self._without_waves:
+            if any(self.ask_number(f"SOUR{channel}:{wave}:NCL?") for wave in self._WAVES):
+                raise DeviceError(
+                    f"Channel {channel} of {self.name} is playing a wave. Stop it by hand."
+                )
+            self._without_waves |= {channel}
         return Output(enabled=True, level=self.ask_number(f"SOUR{channel}:VOLT?"))
 
     def set_level(self, channel: int, level: float) -> None:

@@ -29,11 +29,11 @@ class _LakeShore(Thermometer):
 
     def ask(self, command: str, query_delay: float | None = None) -> str:
         """Return the reply to a message, keeping the pause that the instrument needs."""
-        time.sleep(max(self._last_message + self.message_gap - time.monotonic(), 0.0))
+        time.sleep(max(self._last_message + self.message_gap - time.perf_counter(), 0.0))
         try:
             return super().ask(command, query_delay)
         finally:
-            self._last_message = time.monotonic()
+            self._last_message = time.perf_counter()
 
     def pending_errors(self) -> list[str]:
         """Clear the event status register, and return its errors; there is no error queue."""

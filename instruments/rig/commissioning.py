@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from instruments.drivers import Output
+from instruments.drivers.scpi import round_down
 from instruments.rig.device import Rig
 from instruments.rig.rack import Rack
 from instruments.rig.settings import RigSettings
@@ -84,7 +85,7 @@ def probe_voltage(settings: RigSettings, resistance: float) -> float:
     allowed = _SHARE_OF_LIMIT * settings.reach("U0")
     wanted = _SHARE_OF_RANGE * settings.signal_chain().largest_current * resistance
     # Two digits are within the resolution of any source.
-    return float(f"{min(allowed, wanted):.2g}")
+    return round_down(min(allowed, wanted), 2)
 
 
 def measure_chain(settings: RigSettings, resistance: float) -> ChainMeasurement:

@@ -70,6 +70,11 @@ class QDAC2(Emulator):
         if factor != 1:
             self._levels[channel] = Ramp(self._levels[channel].now() * factor)
 
+    @command(*(f"SOURce#:{wave}:NCLeft?" for wave in ("SINE", "SQUare", "TRIangle", "AWG")))
+    def _cycles_left(self, channel: int) -> int:
+        """Return 0, since its wave generators are not emulated."""
+        return 0
+
     @command("SYSTem:ERRor:ALL?")
     def _all_errors(self) -> str:
         return ", ".join([self.next_error() for _ in range(max(len(self._errors), 1))])

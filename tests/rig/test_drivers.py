@@ -6,6 +6,7 @@ import struct
 import pytest
 from pymeasure.test import expected_protocol
 from pytest import approx
+from pyvisa.resources import SerialInstrument
 
 from instruments.drivers import Output, ReplyError, SampledWave, SineWave, Window
 from instruments.drivers.amplifier import SR570
@@ -106,6 +107,12 @@ def test_qdac_refuses_to_guess_the_level_of_a_sweep():
         source.output(2)
 
 
+def test_qdac_does_not_take_a_channel_that_plays_a_wave_for_static():
+    exchange = [("SOUR2:VOLT:MODE?", "FIX"), ("SOUR2:SINE:NCL?", "0"), ("SOUR2:SQU:NCL?", "-1")]
+    with expected_protocol(QDAC2, exchange) as source, pytest.raises(DeviceError, match="wave"):
+        source.output(2)
+
+
 def test_generator_doubles_what_it_shows_at_the_50_ohm_setting():
     query = "OUTP1?;:OUTP1:LOAD?;:SOUR1:FUNC?;:SOUR1:VOLT:OFFS?;:SOUR1:VOLT:UNIT?;:SOUR1:VOLT?"
     exchange = [
@@ -187,6 +194,14 @@ def test_sr570_gets_every_setting_and_no_query(gain, index):
     exchange = [(command, None) for command in commands.split(",")]
     with expected_protocol(SR570, exchange) as amplifier:
         amplifier.configure(gain, "high_bandwidth")
+
+
+def test_sr570_is_given_time_to_receive_its_settings_on_a_serial_line(mocker):
+    sleep = mocker.patch("instruments.drivers.amplifier.time.sleep")
+    adapter = mocker.Mock(connection=mocker.Mock(spec=SerialInstrument))
+    SR570(adapter).configure(1e9, "low_noise")
+    characters = sum(len(call.args[0]) + 2 for call in adapter.write.call_args_list)
+    assert sleep.call_args.args[0] > characters * 11 / 9600 > 0.05
 
 
 def test_a_short_time_base_is_not_rounded_to_zero():
@@ -298,7 +313,7 @@ def test_lake_shore_372_gets_no_setpoint_in_ohms(sleep):
 
 
 def test_lake_shore_336_may_report_a_moving_setpoint_and_is_given_pauses(sleep, mocker):
-    mocker.patch("instruments.drivers.thermometers.time.monotonic", return_value=7.0)
+    mocker.patch("instruments.drivers.thermometers.time.perf_counter", return_value=7.0)
     exchange = [
         *[("OUTMODE? 1;*ESR?", "1,2,0;000")] * 2,
         *[("INTYPE? B;*ESR?", "3,1,0,1,1;000")] * 2,

@@ -366,3 +366,10 @@ def test_a_connection_that_times_out_is_explained(lab, mocker):
     mocker.patch(f"{session}.close")
     faults = survey(settings_for(lab, only=["U0"], retries=0)).faults
     assert "no connection was made in time" in faults["generator"]
+
+
+@pytest.mark.parametrize("stimulus", [sine(0.12349), pulse(-0.1, rest=0.12349)])
+def test_the_generators_rounding_never_lifts_a_wave_over_the_limit(lab, stimulus):
+    with rig_for(lab, only=["U0"], limits={"voltage": "123.49 mV"}, retries=0) as rig:
+        rig.acquire(stimulus)
+    assert lab.peak_voltage() <= 0.12349 * (1 + 1e-9)
