@@ -31,7 +31,8 @@ class DryRun(SignalChain):
     """Has a rig's limits, timing and signal chain, and another device as its chip."""
 
     def __init__(self, rig: "Rig", chip: Device) -> None:
-        super().__init__(chip, rig.description.signal_chain())
+        chain, amplifier = rig.description.signal_chain(), rig.description.amplifier
+        super().__init__(chip, chain.replace(saturation=amplifier.linear_output))
         self._rig = rig
         self._previous: Stimulus | None = None
         self._elapsed = 0.0

@@ -65,6 +65,8 @@ class Cryostat:
         if target == self._target and self._is_near(self.temperature(), target):
             return
         heater = table.driver_class.heaters[0] if table.heater is None else table.heater
+        # If the wait is cut short, the old target is no longer the controller's.
+        self._target = None
         self._link.call(lambda driver: driver.regulate(heater, target, table.heater_range))
         log.info("Waiting for %s.", format_quantity(target, "K"))
         started, since = time.monotonic(), math.inf

@@ -21,6 +21,14 @@ from protocols.trace import Trace
 
 # Whole periods of both 50 and 60 Hz mains.
 _FIRST_TIME = 0.1
+# These change no result, and raising one is often what lets a stopped run be resumed.
+_PATIENCE: dict[str, Any] = {
+    "timeout": True,
+    "retries": True,
+    "sources": {"__all__": {"timeout"}},
+    **{name: {"timeout"} for name in ("generator", "amplifier", "scope", "multimeter")},
+    "thermometer": {"timeout", "max_wait", "message_gap"},
+}
 
 
 class Rig(Device):
@@ -47,9 +55,9 @@ class Rig(Device):
         return Capabilities(voltage_limits=limits, threshold=threshold, first_time=_FIRST_TIME)
 
     def settings(self) -> dict[str, Any]:
-        """Return the rig file's values in SI units, and the model of its signal chain."""
+        """Return the rig file's values in SI units, less its timeouts, and its signal chain."""
         chain = self._chain.model_dump(mode="json")
-        return self.description.model_dump(mode="json") | {"signal_chain": chain}
+        return self.description.model_dump(mode="json", exclude=_PATIENCE) | {"signal_chain": chain}
 
     def details(self) -> dict[str, Any]:
         """Return each instrument's identity, and warnings on the outputs that were found live."""

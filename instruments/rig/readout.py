@@ -15,8 +15,6 @@ from protocols.stimulus import Observable, Stimulus
 from protocols.trace import MAX_BATCHES, Trace
 from protocols.units import format_quantity
 
-# An amplifier bends before it reaches its rail.
-_LINEAR_SHARE = 0.98
 _LONGEST_QUERY = 1.0
 
 
@@ -31,7 +29,7 @@ def overload(amplifier: AmplifierTable) -> DeviceError:
 
 def to_current(amplifier: AmplifierTable, volts: Floats) -> Floats:
     """Return the amplifier's output as a current in A; raise `DeviceError` on an overload."""
-    if not np.abs(volts).max() < _LINEAR_SHARE * amplifier.rating().saturation:
+    if not np.abs(volts).max() < amplifier.linear_output:
         raise overload(amplifier)
     return volts / amplifier.transimpedance - amplifier.offset
 
@@ -46,8 +44,10 @@ class Batches:
 
     def add(self, repeat: int, current: Floats, cycles: float) -> None:
         """Count the mean current of so many cycles towards a repeat."""
-        self._sums[repeat % MAX_BATCHES] += cycles * current
-        self._cycles[repeat % MAX_BATCHES] += cycles
+        # Batches follow each other in time. Interleaved ones would share, and so hide, slow noise.
+        batch = repeat * len(self._sums) // self._stimulus.repeats
+        self._sums[batch] += cycles * current
+        self._cycles[batch] += cycles
 
     def trace(self, drive: Floats | None = None) -> Trace:
         """Return them as a trace, by default with the drive that was asked for."""

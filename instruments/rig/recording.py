@@ -134,7 +134,7 @@ class ScopeReadout:
 
     def _shot(self, setting: Setting, shots: Shots) -> tuple[Capture, Capture]:
         window, table = shots.window, self._table
-        self._pause(max(self._burst_ends - time.monotonic(), 0.0))
+        self._pause(max(self._burst_ends - time.perf_counter(), 0.0))
         # After a fault everything is set again, since the scope may have been restarted.
         screen, timing = self._configured
         self._configured = (None, None)
@@ -147,11 +147,11 @@ class ScopeReadout:
         self._scope.once(lambda scope: scope.arm(window, self._scope.timeout + window.length))
         lasts = max(window.start, 0.0) + window.length
         if window.trigger == "external" and self._generator is not None:
-            self._burst_ends = time.monotonic() + lasts
+            self._burst_ends = time.perf_counter() + lasts
             self._generator.once(lambda generator: generator.fire())
         self._await_record(2 * lasts + self._scope.timeout, window.trigger == "external")
         if window.trigger == "external":
-            self._burst_ends = time.monotonic() + self._rig.amplifier.settling
+            self._burst_ends = time.perf_counter() + self._rig.amplifier.settling
         driven = self._scope.once(lambda scope: scope.fetch(table.drive_channel, window))
         response = self._scope.once(lambda scope: scope.fetch(table.response_channel, window))
         self._configured = wanted
@@ -164,9 +164,9 @@ class ScopeReadout:
         scope.set_channel(self._table.response_channel, 0.0, self._span)
 
     def _await_record(self, patience: float, external: bool) -> None:
-        deadline = time.monotonic() + patience
+        deadline = time.perf_counter() + patience
         while True:
-            late = time.monotonic() > deadline
+            late = time.perf_counter() > deadline
             if self._scope.once(lambda scope: scope.finished()):
                 return
             if late:

@@ -35,6 +35,8 @@ Pause = Annotated[float, Field(ge=0), quantity("s")]
 
 # Two periods of the bandwidth are 12 time constants: a step has settled to 4 parts in a million.
 _SETTLING_PERIODS = 2.0
+# An amplifier bends before it reaches its rail.
+_LINEAR_SHARE = 0.98
 
 
 class InstrumentTable(Settings):
@@ -163,6 +165,11 @@ class AmplifierTable(InstrumentTable):
     def transimpedance(self) -> float:
         """The output in V for each A that flows from the chip into U7."""
         return self.sign * self.calibration * self.nominal_gain
+
+    @property
+    def linear_output(self) -> float:
+        """The magnitude in V from which a reading counts as an overload."""
+        return _LINEAR_SHARE * self.rating().saturation
 
     @property
     def memory(self) -> float:

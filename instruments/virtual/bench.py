@@ -25,7 +25,7 @@ class LogEntry(NamedTuple):
     """A change of the voltage on an electrode, in V at the chip.
 
     `low` and `high` are equal for a static level, and span a waveform. `time` is that of
-    `time.monotonic`, and `slew_rate` (V/s) is infinite for a step.
+    `time.perf_counter`, and `slew_rate` (V/s) is infinite for a step.
     """
 
     time: float
@@ -48,14 +48,14 @@ class Ramp:
     def now(self) -> float:
         """Return the present value."""
         distance = self.target - self.start
-        elapsed = time.monotonic() - self.began
+        elapsed = time.perf_counter() - self.began
         if elapsed >= abs(distance) / self.rate:
             return self.target
         return self.start + math.copysign(self.rate * elapsed, distance)
 
     def towards(self, target: float, rate: float = math.inf) -> "Ramp":
         """Return the ramp that starts now, from the present value."""
-        return Ramp(target, self.now(), rate, time.monotonic())
+        return Ramp(target, self.now(), rate, time.perf_counter())
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,9 @@ class Bench:
         with self._lock:
             if span != self._spans[electrode]:
                 self._spans[electrode] = span
-                entry = LogEntry(time.monotonic(), ELECTRODES[electrode], *span, cause, slew_rate)
+                entry = LogEntry(
+                    time.perf_counter(), ELECTRODES[electrode], *span, cause, slew_rate
+                )
                 self.log.append(entry)
                 self._write_row(entry)
 

@@ -108,7 +108,7 @@ class GS200(Emulator):
             raise ScpiError(-200)
         target, start, slope = self._program[0], self._level.now(), self.get("slope")
         if slope and target != start:
-            self._level = Ramp(target, start, abs(target - start) / slope, time.monotonic())
+            self._level = Ramp(target, start, abs(target - start) / slope, time.perf_counter())
         else:
             self._level = Ramp(target)
 

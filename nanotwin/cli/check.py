@@ -48,7 +48,7 @@ def command(rig: Path, /, *, resistor: str | None = None, json: bool = False) ->
     if not isinstance(device, Rig):
         raise InputError(f'{rig} is not a rig file (kind = "rig"); for a twin, use `describe`.')
     settings, measured = device.description, None
-    resistance = None if resistor is None else _resistance(resistor)
+    resistance = None if resistor is None else parse_resistor(resistor)
     voltage = None if resistance is None else commissioning.probe_voltage(settings, resistance)
     found = commissioning.survey(settings)
     if not json:
@@ -66,7 +66,8 @@ def command(rig: Path, /, *, resistor: str | None = None, json: bool = False) ->
         raise DeviceError("\n".join(found.faults.values()))
 
 
-def _resistance(text: str) -> float:
+def parse_resistor(text: str) -> float:
+    """Return the value of --resistor, in ohm."""
     try:
         return parse_quantity(text, "Ohm")
     except InputError as error:

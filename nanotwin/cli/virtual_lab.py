@@ -7,9 +7,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from nanotwin.cli.check import parse_resistor
 from nanotwin.cli.output import print_note, print_table
 from protocols.errors import InputError
-from protocols.units import format_quantity, parse_quantity
+from protocols.units import format_quantity
 
 if TYPE_CHECKING:
     from instruments.virtual import VirtualLab
@@ -86,7 +87,7 @@ def _chip(twin: Path | None, resistor: str | None) -> "Device":
     if resistor is not None:
         if twin is not None:
             raise InputError("The chip is either --twin or --resistor; give only one of them.")
-        return Resistor(parse_quantity(resistor, "Ohm"))
+        return Resistor(parse_resistor(resistor))
 
     from nanotwin.loading import load_device
     from twin.device import Twin

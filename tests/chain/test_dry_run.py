@@ -82,6 +82,11 @@ def test_clipping_is_reported_for_the_points_that_clip():
     assert "overload at 1 of 2 points" in report.warnings[0]
 
 
+def test_a_current_just_under_the_rail_is_an_overload_as_on_the_rig():
+    report = summarise(rehearse(DC(bias=(0.0485, 0.0495), repeats=2), Resistor(1e7)).points)
+    assert [row["clipped"] for row in report.points] == [False, True]
+
+
 def test_a_slow_dry_run_agrees_with_the_twin():
     experiment = Sine(amplitude=0.08, frequency=2, repeats=16)
     (rehearsed,) = rehearse(experiment, small_twin("carried")).analysis.points

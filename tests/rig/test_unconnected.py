@@ -13,9 +13,11 @@ from pytest import approx
 
 from instruments.drivers import Capture, Output
 from instruments.rig import Rig, RigSettings
+from instruments.rig.commissioning import probe_voltage
 from instruments.rig.cryostat import Cryostat
 from instruments.rig.electrodes import steps_between
 from instruments.rig.playback import plan_playback
+from instruments.rig.readout import Batches
 from instruments.rig.recording import cycle_mean, sine_delay, times_of
 from protocols.errors import DeviceError, InputError, LimitError
 from protocols.signals import Constant, Piecewise, Sinusoid
@@ -86,10 +88,21 @@ def test_the_stated_limits_are_what_can_be_reached():
     assert rig.capabilities.voltage_limits == (0.1, 0.5, 0.5, 0.0, 0.5, 0.5, 0.5, 0.0)
 
 
+def test_a_resistor_gets_at_most_half_the_limit():
+    assert probe_voltage(example({"limits.voltage": "0.39 V"}), 1e12) == 0.19
+
+
 def test_the_settings_in_a_record_rebuild_the_rig():
     values = json.loads(json.dumps(Rig(example()).settings()))
     assert values.pop("signal_chain")["gain"] == 1e9
     assert RigSettings(**values) == example()
+
+
+def test_more_patience_does_not_keep_a_run_from_being_resumed():
+    keys = ("timeout", "sources.gs2.timeout", "scope.timeout", "thermometer.max_wait")
+    patient = example(dict.fromkeys(keys, "500 s") | {"retries": 5})
+    assert Rig(patient).settings() == Rig(example()).settings()
+    assert Rig(example({"thermometer.stable_time": "5 s"})).settings() != Rig(patient).settings()
 
 
 def test_a_driver_beside_the_rig_file_sets_the_range(tmp_path):
@@ -183,6 +196,14 @@ def test_binning_gives_exact_means_on_uneven_samples():
     assert means == approx((edges[1:] + edges[:-1]) / 2 + 0.5, abs=1e-5)
 
 
+def test_slow_noise_shows_in_the_error_of_many_repeats():
+    slow = np.random.default_rng(1).standard_normal(32)
+    batches = Batches(direct(0.0, repeats=32 * 64))
+    for repeat, current in enumerate(np.repeat(slow, 64)):
+        batches.add(repeat, current, 1.0)
+    assert batches.trace().current_error == approx([slow.std(ddof=1) / np.sqrt(32)])
+
+
 @pytest.mark.parametrize("late", [0.01, -0.2, 0.49])
 def test_the_phase_comes_from_the_recorded_drive_and_not_the_trigger(late):
     drive, times = Sinusoid(-0.1, 1.0, 0.3, 0.7), np.arange(2300) * 1e-3
@@ -211,3 +232,13 @@ def test_a_temperature_that_never_settles_ends_the_wait(mocker):
     cryostat, _ = cryostat_reading(mocker, [3.0], max_wait=100)
     with pytest.raises(DeviceError, match=r"did not settle at 4\.2 K.*reads 3 K"):
         cryostat.reach(4.2)
+
+
+def test_a_target_is_set_again_after_another_was_missed(mocker):
+    cryostat, clock = cryostat_reading(mocker, [4.2], max_wait=100)
+    cryostat.reach(4.2)
+    with pytest.raises(DeviceError, match="did not settle"):
+        cryostat.reach(77.0)
+    failed = clock()
+    cryostat.reach(4.2)
+    assert clock() == failed + 60
