@@ -1,14 +1,14 @@
 """Software overhead of the rig for each point, on loopback: python -m benchmarks.rig_overhead
 
 The whole default rack is connected, in a virtual lab in another process. From the time of a point
-we take off the waits for ramps and settling, and the time in which the multimeter or the scope
-produces its data. Everything else counts, the emulators' answers to all other messages included.
+we take off the waits for ramps and settling, and the time in which the lab simulates readings,
+triggers and records. All else counts: every message and transfer, and the emulators' work on them.
 """
 
 import multiprocessing
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from functools import wraps
 from multiprocessing.connection import Connection
 from pathlib import Path
 from statistics import median
@@ -17,21 +17,39 @@ from unittest.mock import patch
 
 import numpy as np
 
-from instruments.drivers import Driver
 from instruments.rig import Rig, RigSettings
 from instruments.rig.interrupts import Interrupts
 from instruments.virtual import Resistor, VirtualLab
+from instruments.virtual.acquisition import Acquisition
+from instruments.virtual.voltmeter import Voltmeter
 from protocols.signals import Constant, Piecewise, Sinusoid
 from protocols.stimulus import Stimulus
 
 POINTS = 30
 TARGET = 0.05
-# The emulators work out their data while one of these is awaited.
-ACQUIRING = ("READ?", ":AER?", ":OPER:COND?", ":WAV:PRE?")
 
 
-def serve(pipe: Connection) -> None:
-    with VirtualLab(Resistor(1e7)) as lab:
+def taken_off(owner: type, method: str, excluded: Any) -> Any:
+    """Return a patch that adds the time spent in a method to a shared sum, in s."""
+    function = getattr(owner, method)
+
+    @wraps(function)
+    def timed(*arguments: Any, **options: Any) -> Any:
+        started = time.perf_counter()
+        result = function(*arguments, **options)
+        excluded.value += time.perf_counter() - started
+        return result
+
+    return patch.object(owner, method, timed)
+
+
+def serve(pipe: Connection, excluded: Any) -> None:
+    with (
+        taken_off(Acquisition, "codes", excluded),
+        taken_off(Acquisition, "crossing", excluded),
+        taken_off(Voltmeter, "_take", excluded),
+        VirtualLab(Resistor(1e7)) as lab,
+    ):
         pipe.send(lab.rig_values())
         pipe.recv()
 
@@ -65,55 +83,29 @@ CASES: dict[str, Callable[[int], Stimulus]] = {
 }
 
 
-@contextmanager
-def excluded_times() -> Iterator[list[float]]:
-    """Collect the durations of waits and acquisitions."""
-    durations: list[float] = []
-
-    def timed(function: Callable[..., Any], counts: Callable[..., bool]) -> Callable[..., Any]:
-        def wrapper(self: Any, *arguments: Any) -> Any:
-            started = time.perf_counter()
-            result = function(self, *arguments)
-            if counts(*arguments):
-                durations.append(time.perf_counter() - started)
-            return result
-
-        return wrapper
-
-    with ExitStack() as patches:
-        patches.enter_context(
-            patch.object(Interrupts, "pause", timed(Interrupts.pause, lambda *_: True))
-        )
-        patches.enter_context(
-            patch.object(
-                Driver, "ask", timed(Driver.ask, lambda query, *_: query.endswith(ACQUIRING))
-            )
-        )
-        yield durations
-
-
-def measure(rig: Rig, make: Callable[[int], Stimulus], excluded: list[float]) -> tuple[float, ...]:
+def measure(rig: Rig, make: Callable[[int], Stimulus], excluded: Any) -> tuple[float, ...]:
     """Return the medians of a point's whole time, its overhead, and this process's CPU time."""
     rig.acquire(make(0))
     rows = []
     for stimulus in map(make, range(1, POINTS + 1)):
-        excluded.clear()
+        excluded.value = 0.0
         started, cpu = time.perf_counter(), time.process_time()
         rig.acquire(stimulus)
         whole = time.perf_counter() - started
-        rows.append((whole, whole - sum(excluded), time.process_time() - cpu))
+        rows.append((whole, whole - excluded.value, time.process_time() - cpu))
     return tuple(map(median, zip(*rows, strict=True)))
 
 
 def main() -> None:
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    server = context.Process(target=serve, args=(theirs,), daemon=True)
+    excluded = context.RawValue("d")
+    server = context.Process(target=serve, args=(theirs, excluded), daemon=True)
     server.start()
     settings = RigSettings.from_file_values(ours.recv(), Path("rig.toml"))
     print(f"Medians of {POINTS} points, in ms; the overhead should be under {1e3 * TARGET:.0f} ms.")
     print(f"{'':26}{'whole':>8}{'overhead':>10}{'own CPU':>9}")
-    with excluded_times() as excluded, Rig(settings) as rig:
+    with taken_off(Interrupts, "pause", excluded), Rig(settings) as rig:
         for name, make in CASES.items():
             whole, overhead, cpu = (1e3 * value for value in measure(rig, make, excluded))
             print(f"{name:26}{whole:8.1f}{overhead:10.1f}{cpu:9.1f}")

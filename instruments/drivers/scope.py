@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from instruments.drivers.roles import Capture, Scope, Window
-from instruments.drivers.scpi import ReplyError, parse_choice, parse_number
+from instruments.drivers.scpi import ReplyError, parse_choice, parse_number, parse_switch
 
 _RUNNING = 8
 _WORD_FORMAT = 1
@@ -63,29 +63,29 @@ class InfiniiVision(Scope):
 
     def arm(self, window: Window, patience: float) -> None:
         """Start one record, and wait until a trigger would be accepted."""
-        self.write(":STOP")
-        self.ask_choice("*OPC?", "1")
         # Reading clears the flag, so that the last record is never taken for a new one.
-        self.ask_switch(":AER?")
-        self.write(":SING")
+        stopped, _, armed = self.ask_all(":STOP;*OPC?", ":AER?", ":SING;:AER?")
+        parse_choice(stopped, "1")
         deadline = time.monotonic() + patience
-        while not self.ask_switch(":AER?"):
+        while not parse_switch(armed):
             if time.monotonic() > deadline:
                 raise ReplyError("it did not arm")
             time.sleep(0.002)
+            armed = self.ask(":AER?")
         if window.trigger == "now":
             self.write(":TRIG:FORC")
 
     def finished(self) -> bool:
         """Return whether the record has been triggered and is complete."""
         # Asked again, since one garbled "stopped" would let an old record through.
-        return all(not int(self.ask_number(":OPER:COND?")) & _RUNNING for _ in range(2))
+        conditions = self.ask_all(":OPER:COND?", ":OPER:COND?")
+        return not any(int(parse_number(condition)) & _RUNNING for condition in conditions)
 
     def fetch(self, channel: int, window: Window) -> Capture:
         """Return a channel of the finished record, which may hold fewer points than asked."""
-        self.write(f":WAV:SOUR CHAN{channel};:WAV:POIN {window.points}")
+        choice = f":WAV:SOUR CHAN{channel};:WAV:POIN {window.points}"
         # The preamble comes twice, since a garbled digit in it would scale the whole record.
-        source, text, again = self.ask_all(":WAV:SOUR?", ":WAV:PRE?", ":WAV:PRE?")
+        source, text, again = self.ask_all(f"{choice};:WAV:SOUR?", ":WAV:PRE?", ":WAV:PRE?")
         parse_choice(source, f"CHAN{channel}")
         if text != again:
             raise ReplyError("two readings of its preamble differ")

@@ -6,7 +6,7 @@ import re
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, ClassVar, TypeVar
 
 from instruments.virtual.scpi import (
@@ -23,6 +23,7 @@ Reply = str | bytes | float | None
 Handler = TypeVar("Handler", bound=Callable[..., Reply])
 
 _QUEUE_LENGTH = 20
+_REMEMBERED_HEADERS = 1024
 # The event status bit of each class of error: command, execution, device and query.
 _STATUS_BITS = {1: 32, 2: 16, 3: 8, 4: 4}
 
@@ -161,26 +162,11 @@ class Emulator:
         """Resolve a header that follows a semicolon: beside the previous one, or else as given."""
         if header.startswith((":", "*")):
             return header.removeprefix(":")
-        return path + header if path and self._find(path + header) else header
-
-    def _find(self, header: str) -> tuple[Callable[..., Reply], tuple[str | None, ...]] | None:
-        for pattern, handler in _routes(type(self)):  # type: ignore[arg-type]
-            if found := pattern.fullmatch(header):
-                return handler, found.groups()
-        return None
+        kind: Any = type(self)
+        return path + header if path and _find(kind, path + header) else header
 
     def _dispatch(self, header: str, arguments: list[Argument]) -> Reply:
-        route = self._find(header)
-        if route is None:
-            raise ScpiError(-113)
-        handler, suffixes = route
-        channels = [int(suffix or 1) for suffix in suffixes]
-        if not all(1 <= channel <= self.channels for channel in channels):
-            raise ScpiError(-114)
-        try:
-            _signature(handler).bind(self, *channels, *arguments)
-        except TypeError as error:
-            raise ScpiError(-108 if "too many" in str(error) else -109) from None
+        handler, channels = _resolve(type(self), header, len(arguments))  # type: ignore[arg-type]
         reply = handler(self, *channels, *arguments)
         if not header.endswith("?"):
             words = [word if isinstance(word, str) else "<block>" for word in arguments[:3]]
@@ -195,7 +181,29 @@ class Emulator:
         return reply if isinstance(reply, bytes) else reply.encode("latin-1")
 
 
-_signature = cache(inspect.signature)
+@lru_cache(_REMEMBERED_HEADERS)
+def _find(kind: type[Emulator], header: str) -> tuple[Callable[..., Reply], list[int]] | None:
+    for pattern, handler in _routes(kind):  # type: ignore[arg-type]
+        if found := pattern.fullmatch(header):
+            return handler, [int(suffix or 1) for suffix in found.groups()]
+    return None
+
+
+@lru_cache(_REMEMBERED_HEADERS)
+def _resolve(
+    kind: type[Emulator], header: str, arguments: int
+) -> tuple[Callable[..., Reply], list[int]]:
+    """Return the handler and channels of a header with so many arguments, or raise `ScpiError`."""
+    if (route := _find(kind, header)) is None:  # type: ignore[arg-type]
+        raise ScpiError(-113)
+    handler, channels = route
+    if not all(1 <= channel <= kind.channels for channel in channels):
+        raise ScpiError(-114)
+    try:
+        inspect.signature(handler).bind(kind, *channels, *range(arguments))
+    except TypeError as error:
+        raise ScpiError(-108 if "too many" in str(error) else -109) from None
+    return route
 
 
 @cache

@@ -32,8 +32,10 @@ class Server:
         self._accepting = threading.Lock()
         self._wake, self._woken = socket.socketpair()
         self._thread = threading.Thread(target=self._listen, name="virtual lab", daemon=True)
-        for listener in self._listeners.values():
+        self._callers = selectors.DefaultSelector()
+        for name, listener in self._listeners.items():
             listener.setblocking(False)
+            self._callers.register(listener, selectors.EVENT_READ, name)
         self._thread.start()
 
     def catch_up(self) -> None:
@@ -55,6 +57,7 @@ class Server:
             for port in (*self._listeners.values(), self._wake, self._woken):
                 port.close()
             self._listeners.clear()
+            self._callers.close()
         for link in self._links:
             link.hang_up()
         for link in self._links:
@@ -69,12 +72,12 @@ class Server:
 
     def _accept(self) -> None:
         with self._accepting:
-            links = [link for link in self._links if link.is_alive()]
-            for name, listener in self._listeners.items():
+            for key, _ in self._callers.select(0) if self._listeners else ():
+                links = [link for link in self._links if link.is_alive()]
                 with suppress(OSError):
                     while True:
-                        links.append(_Link(self, name, listener.accept()[0]))
-            self._links = links
+                        links.append(_Link(self, key.data, self._listeners[key.data].accept()[0]))
+                self._links = links
 
 
 class _Link(threading.Thread):
@@ -120,7 +123,7 @@ class _Link(threading.Thread):
             return False
 
     def _receive(self) -> bool:
-        data = self._connection.recv(1 << 20)
+        data = self._connection.recv(1 << 16)
         if hasattr(socket, "TCP_QUICKACK"):
             # A delayed acknowledgement would hold the client's next write back for 40 ms.
             self._connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)

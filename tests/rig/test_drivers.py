@@ -229,9 +229,8 @@ def test_a_short_time_base_is_not_rounded_to_zero():
 
 
 def test_scope_clears_the_old_arm_flag_before_it_arms():
-    exchange = [(":STOP", None), ("*OPC?", "1"), (":AER?", "+1"), (":SING", None)]
-    exchange += [(":AER?", "+0"), (":AER?", "+1"), (":OPER:COND?", "+4136")]
-    exchange += [(":OPER:COND?", "+4128")] * 2
+    exchange = [(":STOP;*OPC?;:AER?;:SING;:AER?", "1;+1;+0"), (":AER?", "+0"), (":AER?", "+1")]
+    exchange += [(":OPER:COND?;:OPER:COND?", reply) for reply in ("+4128;+4136", "+4128;+4128")]
     with expected_protocol(InfiniiVision, exchange) as scope:
         scope.arm(WINDOW, 60.0)
         assert [scope.finished(), scope.finished()] == [False, True]
@@ -240,11 +239,8 @@ def test_scope_clears_the_old_arm_flag_before_it_arms():
 def download(*codes):
     preamble = "+1,+3,+4,+1,+5.0E-08,-1.0E-07,+0,+1.0E-04,+5.0E-01,+32768"
     block = b"#8%08d" % (2 * len(codes)) + struct.pack(f"<{len(codes)}H", *codes) + b"\n"
-    start = [
-        (":WAV:SOUR CHAN2;:WAV:POIN 4", None),
-        (":WAV:SOUR?;:WAV:PRE?;:WAV:PRE?", f"CHAN2;{preamble};{preamble}"),
-    ]
-    return [*start, (":WAV:DATA?", block), ROOT_FINE]
+    query = ":WAV:SOUR CHAN2;:WAV:POIN 4;:WAV:SOUR?;:WAV:PRE?;:WAV:PRE?"
+    return [(query, f"CHAN2;{preamble};{preamble}"), (":WAV:DATA?", block), ROOT_FINE]
 
 
 def test_line_feeds_in_a_block_are_data_and_a_text_query_can_follow():
