@@ -30,7 +30,9 @@ from protocols.stimulus import ELECTRODES, OUTPUT
 DRIVEN = ELECTRODES[:OUTPUT]
 _ROLES = ("generator", "amplifier", "scope", "multimeter", "thermometer")
 PositiveVolts = Annotated[Volts, Field(gt=0)]
-SlewRate = Annotated[float, Field(gt=0), quantity("V/s")]
+# Slower or finer ramps would never reach zero, and the way there cannot be interrupted.
+SlewRate = Annotated[float, Field(ge=1e-6), quantity("V/s")]
+Step = Annotated[Volts, Field(ge=1e-6)]
 
 
 class ElectrodeLimits(Settings):
@@ -45,7 +47,7 @@ class Limits(Settings):
 
     voltage: PositiveVolts
     slew_rate: SlewRate
-    step: PositiveVolts = 0.01
+    step: Step = 0.01
     U0: ElectrodeLimits | None = None
     U1: ElectrodeLimits | None = None
     U2: ElectrodeLimits | None = None

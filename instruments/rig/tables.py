@@ -137,7 +137,7 @@ class AmplifierTable(InstrumentTable):
     offset
         The current in A that it shows when none flows; taken off every reading.
     bandwidth, noise, saturation
-        In Hz, A/sqrt(Hz) and V; they replace the driver's figures.
+        In Hz, A/sqrt(Hz) and V; they replace the driver's figures. Saturation can only be lowered.
     settle_time
         The wait after a change, in s; by default it follows from the bandwidth.
     """
@@ -151,7 +151,7 @@ class AmplifierTable(InstrumentTable):
     sign: Literal[1, -1] = 1
     calibration: Annotated[Number, Field(gt=0)] = 1.0
     offset: Amperes = 0.0
-    bandwidth: Hertz | None = None
+    bandwidth: Annotated[float, Field(ge=1e-3), quantity("Hz")] | None = None
     noise: Annotated[float, Field(ge=0), quantity("A/sqrt(Hz)")] | None = None
     saturation: Annotated[Volts, Field(gt=0, le=100)] | None = None
     settle_time: Pause | None = None
@@ -191,6 +191,11 @@ class AmplifierTable(InstrumentTable):
                 )
             return AmplifierRating(self.bandwidth, self.noise or 0.0, self.saturation)
         nominal = self.driver_class.rating(self.nominal_gain, self.mode)
+        if (self.saturation or 0.0) > nominal.saturation:
+            raise ValueError(
+                f"it clips at {nominal.saturation:g} V, so a higher saturation would let an "
+                "overload pass as data; lower it or leave it out"
+            )
         return AmplifierRating(
             self.bandwidth or nominal.bandwidth,
             nominal.noise if self.noise is None else self.noise,
