@@ -12,6 +12,18 @@ _WORD_FORMAT = 1
 # Words are left-justified, so the outermost 8-bit codes count as clipped too.
 _LOWEST_CODE, _HIGHEST_CODE = 0x0100, 0xFF00
 _EXTERNAL_TRIGGER_LEVEL = 1.0
+_RECORD_CHOICES = {
+    ":TIM:MODE": "MAIN",
+    ":TIM:REF": "CENT",
+    ":ACQ:TYPE": "HRES",
+    ":WAV:FORM": "WORD",
+    ":WAV:BYT": "LSBF",
+    ":WAV:UNS": "1",
+    ":WAV:POIN:MODE": "NORM",
+    ":TRIG:MODE": "EDGE",
+    ":TRIG:SWE": "NORM",
+    ":TRIG:EDGE:SLOP": "POS",
+}
 
 
 class InfiniiVision(Scope):
@@ -41,24 +53,21 @@ class InfiniiVision(Scope):
 
     def set_window(self, window: Window, drive_channel: int) -> None:
         """Set the time base and the trigger, for single records without averaging."""
+        on_drive = window.trigger == "drive"
+        choices = _RECORD_CHOICES | {
+            ":TRIG:EDGE:SOUR": f"CHAN{drive_channel}" if on_drive else "EXT"
+        }
         self.write(":STOP")
-        self.set_choice(":TIM:MODE", "MAIN")
-        self.set_choice(":TIM:REF", "CENT")
+        found = self.ask_all(
+            *(f"{header} {choice};{header}?" for header, choice in choices.items())
+        )
+        for reply, choice in zip(found, choices.values(), strict=True):
+            parse_choice(reply, choice)
         self.set_number(":TIM:RANG", window.length, relative=0.02)
         centre = window.start + window.length / 2
         self.set_number(":TIM:POS", centre, absolute=window.length / 100)
-        self.set_choice(":ACQ:TYPE", "HRES")
-        self.set_choice(":TRIG:MODE", "EDGE")
-        self.set_choice(":TRIG:SWE", "NORM")
-        self.set_choice(":TRIG:EDGE:SLOP", "POS")
-        on_drive = window.trigger == "drive"
-        self.set_choice(":TRIG:EDGE:SOUR", f"CHAN{drive_channel}" if on_drive else "EXT")
         level = window.trigger_level if on_drive else _EXTERNAL_TRIGGER_LEVEL
         self.set_number(":TRIG:EDGE:LEV", level, relative=0.05, absolute=0.05)
-        self.set_choice(":WAV:FORM", "WORD")
-        self.set_choice(":WAV:BYT", "LSBF")
-        self.set_switch(":WAV:UNS", True)
-        self.set_choice(":WAV:POIN:MODE", "NORM")
         self.require_no_errors()
 
     def arm(self, window: Window, patience: float) -> None:

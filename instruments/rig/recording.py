@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -58,10 +59,19 @@ def times_of(capture: Capture) -> Floats:
 def sine_delay(capture: Capture, drive: Sinusoid, expected: float) -> float:
     """Return the start of a cycle nearest to `expected` s, from the phase of the recorded drive."""
     turning = 2 * math.pi * drive.frequency
-    angle = turning * (times_of(capture) - expected) + phase_of(drive)
-    basis = np.stack([np.sin(angle), np.cos(angle), np.ones_like(angle)])
-    in_phase, ahead, _ = np.linalg.solve(basis @ basis.T, basis @ capture.volts)
+    first = turning * (capture.start - expected) + phase_of(drive)
+    fit = _sine_fit(first, turning * capture.interval, len(capture.volts))
+    in_phase, ahead, _ = fit @ capture.volts
     return expected - math.atan2(ahead, in_phase) / turning
+
+
+# All shots of a point share it.
+@lru_cache(1)
+def _sine_fit(first: float, step: float, count: int) -> Floats:
+    """Return the matrix that gives the sine, cosine and constant in values at even angles."""
+    angle = first + step * np.arange(count)
+    basis = np.stack([np.sin(angle), np.cos(angle), np.ones_like(angle)])
+    return np.linalg.inv(basis @ basis.T) @ basis
 
 
 class ScopeReadout:

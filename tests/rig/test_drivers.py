@@ -204,27 +204,36 @@ def test_sr570_is_given_time_to_receive_its_settings_on_a_serial_line(mocker):
     assert sleep.call_args.args[0] > characters * 11 / 9600 > 0.05
 
 
+def window_choices(reply):
+    message = (
+        ":TIM:MODE MAIN;:TIM:MODE?;:TIM:REF CENT;:TIM:REF?;:ACQ:TYPE HRES;:ACQ:TYPE?;"
+        ":WAV:FORM WORD;:WAV:FORM?;:WAV:BYT LSBF;:WAV:BYT?;:WAV:UNS 1;:WAV:UNS?;"
+        ":WAV:POIN:MODE NORM;:WAV:POIN:MODE?;:TRIG:MODE EDGE;:TRIG:MODE?;"
+        ":TRIG:SWE NORM;:TRIG:SWE?;:TRIG:EDGE:SLOP POS;:TRIG:EDGE:SLOP?;"
+        ":TRIG:EDGE:SOUR CHAN3;:TRIG:EDGE:SOUR?"
+    )
+    return [(":STOP", None), (message, reply)]
+
+
 def test_a_short_time_base_is_not_rounded_to_zero():
     """PyMeasure issue 821."""
     exchange = [
-        (":STOP", None),
-        *told(":TIM:MODE", "MAIN"),
-        *told(":TIM:REF", "CENT"),
+        *window_choices("MAIN;CENT;HRES;WORD;LSBF;1;NORM;EDGE;NORM;POS;CHAN3"),
         *told(":TIM:RANG", "2e-07", "+200.0E-09"),
         *told(":TIM:POS", "0"),
-        *told(":ACQ:TYPE", "HRES"),
-        *told(":TRIG:MODE", "EDGE"),
-        *told(":TRIG:SWE", "NORM"),
-        *told(":TRIG:EDGE:SLOP", "POS"),
-        *told(":TRIG:EDGE:SOUR", "CHAN3"),
         *told(":TRIG:EDGE:LEV", "0.25"),
-        *told(":WAV:FORM", "WORD"),
-        *told(":WAV:BYT", "LSBF"),
-        *told(":WAV:UNS", "1"),
-        *told(":WAV:POIN:MODE", "NORM"),
         ROOT_FINE,
     ]
     with expected_protocol(InfiniiVision, exchange) as scope:
+        scope.set_window(WINDOW, 3)
+
+
+def test_scope_refuses_to_stay_in_automatic_sweep():
+    exchange = window_choices("MAIN;CENT;HRES;WORD;LSBF;1;NORM;EDGE;AUTO;POS;CHAN3")
+    with (
+        expected_protocol(InfiniiVision, exchange) as scope,
+        pytest.raises(ReplyError, match="AUTO"),
+    ):
         scope.set_window(WINDOW, 3)
 
 
