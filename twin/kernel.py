@@ -80,6 +80,53 @@ class Tally(NamedTuple):
     counted_time: Floats  # (batches,): simulated time in which the counted charge flowed
 
 
+class _Job(NamedTuple):
+    """The arguments of `simulate`, and what follows from them."""
+
+    tables: Tables
+    slices: Slices
+    tally: Tally
+    repeats: int
+    dropped: tuple[int, int]
+    kept: int
+    carried: bool
+    key: Any
+    last_batch: int
+    walkers: int
+    chore_interval: int
+    tail_slope: np.float32
+    tail_start: np.float32
+
+
+_STATE = np.dtype(
+    [
+        *((name, np.int64) for name in ("batch", "repeat", "cycle")),  # Dropped cycles are below 0.
+        *((name, np.uint64) for name in ("index", "previous", "sample")),  # Of the slice.
+        *((name, np.int64) for name in ("steps", "next_rebuild", "until_chore", "lead_ends")),
+        *((name, np.uint64) for name in ("counter", "drawn", "junction")),
+        *((name, np.float32) for name in ("mark", "total")),
+        *((name, np.float64) for name in ("hazard", "time", "end", "per_duration", "weight")),
+        ("left", np.float64),  # Above 0, the time of a hold that is still to be extrapolated.
+        *((name, np.float64) for name in ("tunnelled", "displaced", "ohmic", "expected")),
+        ("counted_time", np.float64),
+    ],
+    align=True,
+)
+
+
+class _Walker(NamedTuple):
+    """One trajectory under way. Its arrays are private, so threads share no cache line."""
+
+    state: Any  # a record of `_STATE`
+    charges: Integers
+    voltage: Singles
+    lowered: Singles  # the barriers, less the slack of all driven electrodes
+    shared_barrier: Singles  # the same, for all but the first of them
+    sums: Singles
+    randoms: Singles
+    exact: Floats
+
+
 def _jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         shared = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **options}
@@ -291,14 +338,14 @@ def orthodox_rate(gain: float, thermal_voltage: float) -> float:
 
 
 @_jit(_nrt=False)
-def _rebuild(
-    voltage: Singles, exact: Floats, tables: Tables, slices: Slices, charges: Integers, index: int
-) -> None:
+def _rebuild(tables: Tables, slices: Slices, walker: _Walker) -> None:
     """Recompute the junction voltages from the integer charges, so that rounding cannot drift."""
+    state, exact, charges = walker.state[0], walker.exact, walker.charges
+    state.next_rebuild = state.steps + _REBUILD_INTERVAL
     for junction in range(len(exact)):
         exact[junction] = slices.rest_voltage[junction]
     for electrode in range(len(slices.pull)):
-        level, pull = slices.level[index, electrode], slices.pull[electrode]
+        level, pull = slices.level[state.previous, electrode], slices.pull[electrode]
         for junction in range(len(exact)):
             exact[junction] += level * pull[junction]
     for particle in range(len(charges) - 1):
@@ -307,7 +354,7 @@ def _rebuild(
             for junction in range(len(exact)):
                 exact[junction] += charge * response[junction]
     for junction in range(len(exact)):
-        voltage[junction] = exact[junction]
+        walker.voltage[junction] = exact[junction]
 
 
 @_jit(_nrt=False, inline="always")
@@ -339,147 +386,183 @@ def _ohmic_flow(voltage: Singles, tables: Tables, slices: Slices, index: int, pa
 
 
 @_jit(_nrt=False)
-def _trajectory(
-    tables: Tables,
-    slices: Slices,
-    tally: Tally,
-    batch: int,
-    charges: Integers,
-    counter: Any,
-    dropped: int,
-    kept: int,
-    scratch: tuple[Singles, Singles, Singles, Singles, Singles, Floats],
-    stop: Integers,
-) -> None:
-    """Play `dropped` cycles and then `kept` cycles, adding the latter to a batch's tally."""
-    voltage, lowered, shared_barrier, sums, randoms, exact = scratch
-    _, kick, barrier, conductance, hop_nodes, hop_charge = tables
-    flow, occupancy = tally.flow[batch], tally.occupancy[batch]
-    width, thermal, probing = len(voltage), slices.thermal_voltage, slices.probe_interval > 0
-    tail_voltage = max(thermal, 2.0**-82)
-    slope = np.float32(-(2.0**23) / (2 * math.log(2) * tail_voltage))
-    start = np.float32(2.0**23 * (127.0001 + math.log2(2 * tail_voltage)))
-    chore_interval = slices.probe_interval if probing else 64
+def _next_repeat(job: _Job, walker: _Walker) -> bool:
+    """Store the repeat that a walker has played, and start its next; False if none is left."""
+    state, tally = walker.state[0], job.tally
+    while state.cycle == job.kept:
+        if state.repeat >= 0:
+            tally.steps[state.batch] += state.steps
+            tally.counted_time[state.batch] += state.counted_time
+            for node in range(len(walker.charges)):
+                tally.charges[0 if job.carried else state.batch, node] = walker.charges[node]
+        state.repeat += len(tally.steps)
+        if state.repeat >= job.repeats:
+            state.batch += job.walkers
+            state.repeat = state.batch
+        if state.batch >= job.last_batch:
+            return False
+        origin = 0 if job.carried else state.batch
+        first = state.repeat == origin
+        for node in range(len(walker.charges)):
+            walker.charges[node] = tally.charges[origin, node] if first or job.carried else 0
+        counter = _scramble(job.key + _scramble(np.uint64(state.repeat)))
+        state.counter, state.drawn = _draw(counter, walker.randoms), 1
+        state.hazard = walker.randoms[1, 0]
+        # A random start makes every candidate equally likely to be probed.
+        state.until_chore = 1 + int(walker.randoms[0, 0] * job.chore_interval)
+        state.cycle = -job.dropped[0 if first else 1]
+        state.steps = state.next_rebuild = state.previous = state.counted_time = 0
+    return True
 
-    counter = _draw(counter, randoms)
-    # A random start makes every candidate equally likely to be probed.
-    until_chore: Any = 1 + int(randoms[0, 0] * chore_interval)
-    drawn, hazard = np.uint64(1), np.float64(randoms[1, 0])
-    steps, next_rebuild, previous, counted_time = 0, 0, np.int64(0), 0.0
-    for cycle in range(dropped + kept):
-        keeping = cycle >= dropped
-        tracking = keeping and len(occupancy) > 0
-        for index in range(np.uint64(len(slices.duration))):
-            steps += 1
-            if steps >= next_rebuild:
-                if stop[0]:
-                    return
-                _rebuild(voltage, exact, tables, slices, charges, previous)
-                next_rebuild = steps + _REBUILD_INTERVAL
-            unlowered = barrier
-            for electrode in range(1, len(slices.pull)):
-                step = slices.level[index, electrode] - slices.level[previous, electrode]
-                _sweep_drive(
-                    voltage, shared_barrier, unlowered, slices.pull[electrode], step,
-                    slices.slack[index, electrode], conductance, sums, width, slope, start,
-                )  # fmt: skip
-                unlowered = shared_barrier
-            step = slices.level[index, 0] - slices.level[previous, 0]
-            total = _sweep_drive(
-                voltage, lowered, unlowered, slices.pull, step, slices.slack[index, 0],
-                conductance, sums, width, slope, start,
-            )  # fmt: skip
-            previous = np.int64(index)
 
-            sample = np.uint64(slices.sample[index])
-            end, weight = slices.duration[index], slices.weight[index]
-            lead_ends = steps + slices.lead_steps[index] if slices.lead_steps[index] else -1
-            while True:  # Twice for a hold that is extrapolated: its lead, then what follows.
-                time, per_duration, cut_short = 0.0, 1 / end, False
-                tunnelled = displaced = ohmic = expected = 0.0
-                while hazard < total * (end - time):
-                    time += hazard / total
-                    # What is left of the mark is uniform below the chosen junction's bound.
-                    junction, mark = _select(sums, width, randoms[0, drawn] * total)
-                    hazard = np.float64(randoms[1, drawn])
-                    drawn += np.uint64(1)
-                    if drawn == _DRAWS:
-                        counter, drawn = _draw(counter, randoms), np.uint64(0)
-                    steps += 1
+@_jit(_nrt=False, forceinline=True)
+def _begin_stretch(state: Any, duration: float, weight: float, lead_ends: int) -> None:
+    """Start the clock of a slice, or of the part of a hold that stands for the rest of it."""
+    state.end, state.per_duration = duration, 1 / duration
+    state.weight, state.lead_ends = weight, lead_ends
+    state.time = state.left = 0.0
+    state.tunnelled = state.displaced = state.ohmic = state.expected = 0.0
 
-                    until_chore -= 1
-                    if until_chore == 0 and probing and keeping:
-                        rate = _ohmic_flow(voltage, tables, slices, previous, time * per_duration)
-                        expected += rate * chore_interval / total
 
-                    # Trying the likelier direction first lets the CPU start the sweep early.
-                    sign = np.float32(math.copysign(np.float32(1), voltage[junction]))
-                    now = sign * _voltage_now(voltage, slices, index, junction, time * per_duration)
-                    gain, strength = now - barrier[junction], conductance[junction]
-                    # A rate is never below the gain, so most cold hops need no exponential.
-                    accepted = (mark >= 0) & (mark < strength * gain)
-                    if not accepted and mark > 0:
-                        likelier = strength * orthodox_rate(gain, thermal)
-                        accepted = mark < likelier
-                        if not accepted:
-                            reverse = orthodox_rate(-now - barrier[junction], thermal)
-                            accepted, sign = mark < likelier + strength * reverse, -sign
-                    if accepted:
-                        total = _sweep_hop(
-                            voltage, lowered, kick, junction, sign,
-                            conductance, sums, width, slope, start,
-                        )  # fmt: skip
-                        hop = np.uint64(2) * junction + np.uint64(sign < 0)
-                        source, target = hop_nodes[hop, 0], hop_nodes[hop, 1]
-                        charges[source] -= 1
-                        charges[target] += 1
-                        tunnelled += hop_charge[hop, 0]
-                        displaced += hop_charge[hop, 1]
-                        ohmic += hop_charge[hop, 2]
-                        if tracking:
-                            occupancy[sample, source] += weight * time
-                            occupancy[sample, target] -= weight * time
+@_jit(_nrt=False, forceinline=True)
+def _begin_slice(job: _Job, walker: _Walker) -> None:
+    """Move the electrodes to the levels of the walker's slice."""
+    state, slices, tables = walker.state[0], job.slices, job.tables
+    index, previous = state.index, state.previous
+    state.steps += 1
+    if state.steps >= state.next_rebuild:
+        _rebuild(tables, slices, walker)
+    bounds = (tables.conductance, walker.sums, len(walker.voltage), job.tail_slope, job.tail_start)
+    unlowered = tables.barrier
+    for electrode in range(1, len(slices.pull)):
+        step = slices.level[index, electrode] - slices.level[previous, electrode]
+        pull, slack = slices.pull[electrode], slices.slack[index, electrode]
+        _sweep_drive(walker.voltage, walker.shared_barrier, unlowered, pull, step, slack, *bounds)
+        unlowered = walker.shared_barrier
+    step, slack = slices.level[index, 0] - slices.level[previous, 0], slices.slack[index, 0]
+    state.total = _sweep_drive(
+        walker.voltage, walker.lowered, unlowered, slices.pull, step, slack, *bounds
+    )
+    state.previous, state.sample = index, slices.sample[index]
+    lead_ends = state.steps + slices.lead_steps[index] if slices.lead_steps[index] else -1
+    _begin_stretch(state, slices.duration[index], slices.weight[index], lead_ends)
 
-                    if until_chore == 0:
-                        until_chore = chore_interval
-                        if steps >= next_rebuild:
-                            if stop[0]:
-                                return
-                            _rebuild(voltage, exact, tables, slices, charges, previous)
-                            next_rebuild = steps + _REBUILD_INTERVAL
-                            total = _sweep_hop(
-                                voltage, lowered, kick, 0, 0.0,
-                                conductance, sums, width, slope, start,
-                            )  # fmt: skip
-                        if 0 <= lead_ends <= steps and 0 < time < end:
-                            cut_short = True
-                            break
-                if not cut_short:
-                    # The unused hazard carries over, so an idle slice draws nothing.
-                    hazard -= total * (end - time)
-                    time = end
 
-                if keeping:
-                    conducted = weight * tunnelled
-                    if probing:
-                        conducted = weight * expected + tunnelled - ohmic
-                    flow[sample, TUNNEL] += conducted
-                    flow[sample, DISPLACEMENT] += displaced
-                    counted_time += 0.0 if cut_short else time
-                if tracking:
-                    for node in range(len(charges)):
-                        occupancy[sample, node] += weight * time * charges[node]
-                if not cut_short:
-                    break
-                left = end - time
-                end = min(left, time * slices.follow_ratio[index])
-                weight, lead_ends = left / end, -1
-                if probing:
-                    # The lead ended on a probe, and a full interval from there would miss some.
-                    phase = _scramble(counter + np.uint64(steps)) % np.uint64(chore_interval)
-                    until_chore = 1 + np.int64(phase)
-    tally.steps[batch] += steps
-    tally.counted_time[batch] += counted_time
+@_jit(_nrt=False, forceinline=True)
+def _end_stretch(job: _Job, walker: _Walker) -> bool:
+    """Add what flowed to the tally, and return whether the walker moves on to another slice."""
+    state, slices, tally = walker.state[0], job.slices, job.tally
+    batch, probing = np.uint64(state.batch), slices.probe_interval > 0
+    # The unused hazard carries over, so an idle slice draws nothing.
+    state.hazard -= state.total * (state.end - state.time)
+    if state.cycle >= 0:
+        conducted = state.weight * state.tunnelled
+        if probing:
+            conducted = state.weight * state.expected + state.tunnelled - state.ohmic
+        tally.flow[batch, state.sample, TUNNEL] += conducted
+        tally.flow[batch, state.sample, DISPLACEMENT] += state.displaced
+        state.counted_time += 0.0 if state.left else state.end
+        if tally.occupancy.shape[1]:
+            held, occupancy = state.weight * state.end, tally.occupancy[batch, state.sample]
+            for node in range(len(occupancy)):
+                occupancy[node] += held * walker.charges[node]
+    if state.left:
+        duration = min(state.left, state.end * slices.follow_ratio[state.index])
+        _begin_stretch(state, duration, state.left / duration, -1)
+        if probing:
+            # The lead ended on a probe, and a full interval from there would miss some.
+            bits = _scramble(state.counter + np.uint64(state.steps))
+            state.until_chore = 1 + np.int64(bits % np.uint64(job.chore_interval))
+        return False
+    state.index += np.uint64(1)
+    if state.index == len(slices.duration):
+        state.index, state.cycle = 0, state.cycle + 1
+    return True
+
+
+@_jit(_nrt=False, forceinline=True)
+def _try_candidate(job: _Job, walker: _Walker) -> None:
+    """Go to the moment of the chosen candidate, and let it hop with probability rate / bound."""
+    state, slices, tables, voltage = walker.state[0], job.slices, job.tables, walker.voltage
+    # What is left of the mark is uniform below the chosen junction's bound.
+    junction, mark, thermal = state.junction, state.mark, slices.thermal_voltage
+    time = state.time = state.time + state.hazard / state.total
+    part = time * state.per_duration
+    state.hazard = walker.randoms[1, state.drawn]
+    state.drawn += np.uint64(1)
+    if state.drawn == _DRAWS:
+        state.counter, state.drawn = _draw(state.counter, walker.randoms), 0
+    state.steps += 1
+    state.until_chore -= 1
+    if state.until_chore == 0 and slices.probe_interval and state.cycle >= 0:
+        rate = _ohmic_flow(voltage, tables, slices, np.int64(state.index), part)
+        state.expected += rate * job.chore_interval / state.total
+
+    # Trying the likelier direction first lets the CPU start the sweep early.
+    sign = np.float32(math.copysign(np.float32(1), voltage[junction]))
+    now = sign * _voltage_now(voltage, slices, state.index, junction, part)
+    gain, strength = now - tables.barrier[junction], tables.conductance[junction]
+    # A rate is never below the gain, so most cold hops need no exponential.
+    accepted = (mark >= 0) & (mark < strength * gain)
+    if not accepted and mark > 0:
+        likelier = strength * orthodox_rate(gain, thermal)
+        accepted = mark < likelier
+        if not accepted:
+            reverse = orthodox_rate(-now - tables.barrier[junction], thermal)
+            accepted, sign = mark < likelier + strength * reverse, -sign
+    bounds = (tables.conductance, walker.sums, len(voltage), job.tail_slope, job.tail_start)
+    if accepted:
+        state.total = _sweep_hop(voltage, walker.lowered, tables.kick, junction, sign, *bounds)
+        _count_hop(job, walker, np.uint64(2) * junction + np.uint64(sign < 0))
+
+    if state.until_chore == 0:
+        state.until_chore = job.chore_interval
+        if state.steps >= state.next_rebuild:
+            _rebuild(tables, slices, walker)
+            state.total = _sweep_hop(voltage, walker.lowered, tables.kick, 0, 0.0, *bounds)
+        if 0 <= state.lead_ends <= state.steps and 0 < time < state.end:
+            state.left, state.end = state.end - time, time
+
+
+@_jit(_nrt=False, forceinline=True)
+def _count_hop(job: _Job, walker: _Walker, hop: Any) -> None:
+    """Move the charge of a hop, and add what it sends to the output."""
+    state, tables, occupancy = walker.state[0], job.tables, job.tally.occupancy
+    source, target = tables.hop_nodes[hop, 0], tables.hop_nodes[hop, 1]
+    walker.charges[source] -= 1
+    walker.charges[target] += 1
+    state.tunnelled += tables.hop_charge[hop, 0]
+    state.displaced += tables.hop_charge[hop, 1]
+    state.ohmic += tables.hop_charge[hop, 2]
+    if occupancy.shape[1] and state.cycle >= 0:
+        occupancy[state.batch, state.sample, source] += state.weight * state.time
+        occupancy[state.batch, state.sample, target] -= state.weight * state.time
+
+
+@_jit(_nrt=False, forceinline=True)
+def _step(job: _Job, walker: _Walker) -> bool:
+    """Take one candidate or slice, and return whether the walker has more to do."""
+    state = walker.state[0]
+    if state.hazard < state.total * (state.end - state.time):
+        _try_candidate(job, walker)
+    elif _end_stretch(job, walker):
+        if state.cycle == job.kept and not _next_repeat(job, walker):
+            return False
+        _begin_slice(job, walker)
+    # Choosing a step ahead gives the CPU the other walker's work to do while it waits for this.
+    mark = walker.randoms[0, state.drawn] * state.total
+    state.junction, state.mark = _select(walker.sums, len(walker.voltage), mark)
+    return True
+
+
+@_jit(_nrt=False)
+def _walk(job: _Job, first: _Walker, second: _Walker, stop: Integers) -> None:
+    """Let two walkers take steps in turn, until both have played their batches."""
+    first_busy = first.state[0].batch < job.last_batch
+    second_busy = second.state[0].batch < job.last_batch
+    while (first_busy or second_busy) and not stop[0]:
+        first_busy = first_busy and _step(job, first)
+        second_busy = second_busy and _step(job, second)
 
 
 @_jit()
@@ -488,6 +571,24 @@ def _aligned(count: int) -> Singles:
     spare = np.zeros(count + LANES, np.float32)
     first = np.int64(-np.int64(spare.ctypes.data) % 64 // 4)
     return spare[first : first + count]
+
+
+@_jit()
+def _new_walker(job: _Job, batch: int) -> _Walker:
+    """Return a walker that stands just before the first repeat of a batch."""
+    width, state = len(job.tables.barrier), np.zeros(1, _STATE)
+    state[0].batch, state[0].repeat = batch, batch - len(job.tally.steps)
+    state[0].cycle, state[0].index = job.kept - 1, len(job.slices.duration) - 1
+    return _Walker(
+        state,
+        np.zeros(job.tally.charges.shape[1], np.int64),
+        _aligned(width),
+        _aligned(width),
+        _aligned(width),
+        _aligned(width + 2 * LANES),
+        np.zeros((2, _DRAWS), np.float32),
+        np.zeros(width),
+    )
 
 
 @_jit()
@@ -510,21 +611,15 @@ def simulate(
     on the first batch's charges. A repeat's random numbers depend only on `key` and its number.
     Setting `stop[0]` from another thread ends the call early.
     """
-    width = len(tables.barrier)
-    sums, randoms = _aligned(width + 2 * LANES), np.zeros((2, _DRAWS), np.float32)
-    scratch = (_aligned(width), _aligned(width), _aligned(width), sums, randoms, np.zeros(width))
-    # A private copy keeps threads from sharing a cache line.
-    charges = np.zeros(tally.charges.shape[1], np.int64)
-    for batch in range(batches[0], batches[1]):
-        stored = tally.charges[0 if carried else batch]
-        for repeat in range(batch, repeats, len(tally.steps)):
-            if stop[0]:
-                return
-            first = repeat == (0 if carried else batch)
-            for node in range(len(charges)):
-                charges[node] = stored[node] if first or carried else 0
-            counter = _scramble(key + _scramble(np.uint64(repeat)))
-            settle = dropped[0] if first else dropped[1]
-            _trajectory(tables, slices, tally, batch, charges, counter, settle, kept, scratch, stop)
-            for node in range(len(charges)):
-                stored[node] = charges[node]
+    tail_voltage = max(slices.thermal_voltage, 2.0**-82)
+    job = _Job(
+        tables, slices, tally, repeats, dropped, kept, carried, key,
+        last_batch=batches[1],
+        walkers=1 if carried else 2,
+        chore_interval=slices.probe_interval or 64,
+        tail_slope=np.float32(-(2.0**23) / (2 * math.log(2) * tail_voltage)),
+        tail_start=np.float32(2.0**23 * (127.0001 + math.log2(2 * tail_voltage))),
+    )  # fmt: skip
+    first = _new_walker(job, batches[0])
+    second = _new_walker(job, batches[1] if carried else batches[0] + 1)
+    _walk(job, first, second, stop)
