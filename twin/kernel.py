@@ -4,6 +4,8 @@ The state is the voltage across each junction. One vector sweep adds the effect 
 sums an upper bound on every junction's rate. A candidate drawn from those bounds is accepted with
 probability rate / bound at the voltages of that very moment (thinning), which is exact.
 
+Each step waits for the one before, so two trajectories take turns and fill each other's pauses.
+
 Rates are in volts: the true rate times e R_min. Times are in the inverse of that unit.
 Everything jitted lives in this file, because numba's cache misses edits to a callee elsewhere.
 """
@@ -29,11 +31,14 @@ _REBUILD_INTERVAL = 4096
 # Further uphill than this many kT, a rate is below 1e-300 of its prefactor.
 _FROZEN = 700.0
 _DRAWS = 128
+# In V. It keeps the total above zero and all products clear of denormals.
+_LEAST_BOUND = 2.0**-80
 _LOG_2 = np.float32(math.log(2))
 _ARTANH_SERIES = tuple(np.float32(2 / order) for order in (9, 7, 5, 3, 1))
 
 Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
+_Bound = tuple[bool, np.float32, np.float32]  # whether it is linear, and its two parameters
 # Numba's own annotation counts the typing context among the arguments of a call.
 intrinsic: Any = extending.intrinsic
 
@@ -94,8 +99,9 @@ class _Job(NamedTuple):
     last_batch: int
     walkers: int
     chore_interval: int
-    tail_slope: np.float32
-    tail_start: np.float32
+    bound: _Bound  # for every sweep
+    tight_bound: _Bound  # taken instead where the total is below `loose_below`
+    loose_below: float
 
 
 _STATE = np.dtype(
@@ -127,15 +133,22 @@ class _Walker(NamedTuple):
     exact: Floats
 
 
-def _jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    def decorate(function: Callable[..., Any]) -> Any:
-        shared = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, **options}
-        try:
-            return numba.njit(cache=True, **shared)(function)
-        except RuntimeError:  # No folder is writable, so compile anew in each process.
-            return numba.njit(**shared)(function)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
-    return decorate
+
+def _jit(function: Callable[..., Any]) -> Any:
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # No folder is writable, so compile anew in each process.
+        return numba.njit(**_OPTIONS)(function)
+
+
+def _private(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile for calls from jitted code alone, which needs no wrapper and no cache."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
+
+
+_inlined = _private(_nrt=False, forceinline=True)
 
 
 class _Vectors:
@@ -188,26 +201,33 @@ class _Vectors:
 def _emit_sweep(code: _Vectors, update: Callable[[Any], tuple[Any, Any]], shared: list[Any]) -> Any:
     """Write the loop that sums rate bounds; `update` gives a block's voltages and barriers.
 
-    With x the energy gain, both directions together stay below max(x, 0) + 2 kT exp(-|x| / 2 kT).
-    Reading a linear function as the bits of a float gives a chord just above that exponential.
     `sums` gets each lane's running sum from its second block on, then what precedes each lane.
     """
     build = code.build
-    conductance, sums, width, tail_slope, tail_start = shared
-    slope, start = code.spread(tail_slope), code.spread(tail_start)
+    conductance, sums, width, shape = shared
+    is_linear, *numbers = cgutils.unpack_tuple(build, shape)
+    first, second = map(code.spread, numbers)
+
+    def linear(gain: Any) -> Any:
+        return code.maximum(build.fadd(gain, first), second)
+
+    def tailed(gain: Any) -> Any:
+        bits = code.call("fmuladd", code.call("fabs", gain), first, second)
+        bits = code.maximum(bits, code.constant((127 + math.log2(_LEAST_BOUND)) * 2.0**23))
+        tail = build.bitcast(build.fptosi(bits, code.integers), code.floats)
+        return build.fadd(code.maximum(gain, code.constant(0)), tail)
+
     lanes = width.type(LANES)
     running = cgutils.alloca_once_value(build, code.constant(0))
-    with cgutils.for_range_slice(build, width.type(0), width, lanes) as (offset, _):
-        voltage, barrier = update(offset)
-        gain = build.fsub(code.call("fabs", voltage), barrier)
-        bits = code.call("fmuladd", code.call("fabs", gain), slope, start)
-        # The floor of 2^-80 V keeps the total above zero and all products clear of denormals.
-        bits = code.maximum(bits, code.constant((127 - 80) * 2.0**23))
-        tail = build.bitcast(build.fptosi(bits, code.integers), code.floats)
-        bound = build.fadd(code.maximum(gain, code.constant(0)), tail)
-        total = code.call("fmuladd", bound, code.load(conductance, offset), build.load(running))
-        build.store(total, running)
-        code.store(total, sums, build.add(offset, lanes))
+    with build.if_else(is_linear) as branches:
+        for branch, bound in zip(branches, (linear, tailed), strict=True):
+            with branch, cgutils.for_range_slice(build, width.type(0), width, lanes) as (offset, _):
+                voltage, barrier = update(offset)
+                rate = bound(build.fsub(code.call("fabs", voltage), barrier))
+                total = build.load(running)
+                total = code.call("fmuladd", rate, code.load(conductance, offset), total)
+                build.store(total, running)
+                code.store(total, sums, build.add(offset, lanes))
     own = total = build.load(running)
     for reach in (1, 2, 4, 8):
         # Each lane of an upper half adds the last lane of its lower half; LANES picks a zero.
@@ -219,7 +239,7 @@ def _emit_sweep(code: _Vectors, update: Callable[[Any], tuple[Any, Any]], shared
 
 @intrinsic
 def _sweep_hop(  # type: ignore[no-untyped-def]
-    typing, voltage, barrier, kick, junction, sign, conductance, sums, width, slope, start
+    typing, voltage, barrier, kick, junction, sign, conductance, sums, width, shape
 ):
     """Move one charge along a junction (sign 1) or back (-1); return the total of the bounds."""
 
@@ -235,14 +255,13 @@ def _sweep_hop(  # type: ignore[no-untyped-def]
 
         return _emit_sweep(code, update, shared)
 
-    hop, tail = (types.intp, types.float32), (types.float32,) * 2
-    kinds = (voltage, barrier, kick, *hop, conductance, sums, types.intp, *tail)
+    kinds = (voltage, barrier, kick, types.intp, types.float32, conductance, sums, width, shape)
     return types.float32(*kinds), generate
 
 
 @intrinsic
 def _sweep_drive(  # type: ignore[no-untyped-def]
-    typing, voltage, lowered, barrier, pull, step, slack, conductance, sums, width, slope, start
+    typing, voltage, lowered, barrier, pull, step, slack, conductance, sums, width, shape
 ):
     """Step one electrode, lower the barriers by its slack, and return the total of the bounds."""
 
@@ -263,7 +282,7 @@ def _sweep_drive(  # type: ignore[no-untyped-def]
         return _emit_sweep(code, update, shared)
 
     pair = (types.float32,) * 2
-    kinds = (voltage, lowered, barrier, pull, *pair, conductance, sums, types.intp, *pair)
+    kinds = (voltage, lowered, barrier, pull, *pair, conductance, sums, width, shape)
     return types.float32(*kinds), generate
 
 
@@ -296,7 +315,7 @@ def _select(typing, sums, width, mark):  # type: ignore[no-untyped-def]
     return types.Tuple((types.uint64, types.float32))(sums, types.intp, types.float32), generate
 
 
-@_jit(inline="always")
+@_inlined
 def _scramble(counter: Any) -> Any:
     """Return 64 random bits for a counter: the output function of SplitMix64."""
     counter = (counter ^ (counter >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -304,7 +323,7 @@ def _scramble(counter: Any) -> Any:
     return counter ^ (counter >> np.uint64(31))
 
 
-@_jit(_nrt=False)
+@_jit
 def _draw(counter: Any, randoms: Singles) -> Any:
     """Fill row 0 with uniform numbers and row 1 with exponential ones; return the next counter."""
     for column in range(_DRAWS):
@@ -327,7 +346,7 @@ def _draw(counter: Any, randoms: Singles) -> Any:
     return counter
 
 
-@_jit()
+@_jit
 def orthodox_rate(gain: float, thermal_voltage: float) -> float:
     """Return the tunnelling rate times e R, in V, for an energy gain over e in V."""
     if abs(gain) >= _FROZEN * thermal_voltage:
@@ -337,7 +356,30 @@ def orthodox_rate(gain: float, thermal_voltage: float) -> float:
     return gain / -math.expm1(-gain / thermal_voltage)
 
 
-@_jit(_nrt=False)
+@_private()
+def _tailed_bound(thermal_voltage: float) -> _Bound:
+    """Return the bound max(x, 0) + 2 kT exp(-|x| / 2 kT) on both rates together, for a gain x.
+
+    Reading a linear function as the bits of a float gives a chord just above that exponential.
+    The parameters are the slope and the start of that function.
+    """
+    height = max(2 * thermal_voltage, _LEAST_BOUND / 2)
+    slope, start = -1 / (math.log(2) * height), 127.0001 + math.log2(height)
+    return False, np.float32(2.0**23 * slope), np.float32(2.0**23 * start)
+
+
+@_private()
+def _linear_bound(thermal_voltage: float, junctions: int) -> _Bound:
+    """Return the cheaper bound max(x + margin, floor), for barriers above that margin.
+
+    A rate is convex in x and never rises faster than x, so it stays below this corner.
+    """
+    corner = math.log(10 * junctions) * thermal_voltage
+    floor = max(2 * orthodox_rate(-corner, thermal_voltage), _LEAST_BOUND)
+    return True, np.float32(corner + floor), np.float32(floor)
+
+
+@_private(_nrt=False)
 def _rebuild(tables: Tables, slices: Slices, walker: _Walker) -> None:
     """Recompute the junction voltages from the integer charges, so that rounding cannot drift."""
     state, exact, charges = walker.state[0], walker.exact, walker.charges
@@ -357,14 +399,14 @@ def _rebuild(tables: Tables, slices: Slices, walker: _Walker) -> None:
         walker.voltage[junction] = exact[junction]
 
 
-@_jit(_nrt=False, inline="always")
+@_inlined
 def _stray(slices: Slices, index: Any, electrode: Any, part: float) -> float:
     """Return how far an electrode is from its level when `part` of a slice has passed, in V."""
     course = slices.course[index, electrode]
     return course[0] + part * (course[1] + part * (course[2] + part * course[3]))
 
 
-@_jit(_nrt=False, inline="always")
+@_inlined
 def _voltage_now(voltage: Singles, slices: Slices, index: Any, junction: Any, part: float) -> float:
     """Return a junction's voltage when `part` of a slice has passed."""
     now = voltage[junction] + _stray(slices, index, 0, part) * slices.pull[0, junction]
@@ -373,7 +415,7 @@ def _voltage_now(voltage: Singles, slices: Slices, index: Any, junction: Any, pa
     return now
 
 
-@_jit(_nrt=False)
+@_private(_nrt=False)
 def _ohmic_flow(voltage: Singles, tables: Tables, slices: Slices, index: int, part: float) -> float:
     """Return the expected rate at which hops send charge to the output, by its ohmic shares."""
     flow = 0.0
@@ -385,7 +427,7 @@ def _ohmic_flow(voltage: Singles, tables: Tables, slices: Slices, index: int, pa
     return flow
 
 
-@_jit(_nrt=False)
+@_private(_nrt=False)
 def _next_repeat(job: _Job, walker: _Walker) -> bool:
     """Store the repeat that a walker has played, and start its next; False if none is left."""
     state, tally = walker.state[0], job.tally
@@ -415,7 +457,7 @@ def _next_repeat(job: _Job, walker: _Walker) -> bool:
     return True
 
 
-@_jit(_nrt=False, forceinline=True)
+@_inlined
 def _begin_stretch(state: Any, duration: float, weight: float, lead_ends: int) -> None:
     """Start the clock of a slice, or of the part of a hold that stands for the rest of it."""
     state.end, state.per_duration = duration, 1 / duration
@@ -424,7 +466,7 @@ def _begin_stretch(state: Any, duration: float, weight: float, lead_ends: int) -
     state.tunnelled = state.displaced = state.ohmic = state.expected = 0.0
 
 
-@_jit(_nrt=False, forceinline=True)
+@_inlined
 def _begin_slice(job: _Job, walker: _Walker) -> None:
     """Move the electrodes to the levels of the walker's slice."""
     state, slices, tables = walker.state[0], job.slices, job.tables
@@ -432,7 +474,7 @@ def _begin_slice(job: _Job, walker: _Walker) -> None:
     state.steps += 1
     if state.steps >= state.next_rebuild:
         _rebuild(tables, slices, walker)
-    bounds = (tables.conductance, walker.sums, len(walker.voltage), job.tail_slope, job.tail_start)
+    bounds = (tables.conductance, walker.sums, len(walker.voltage), job.bound)
     unlowered = tables.barrier
     for electrode in range(1, len(slices.pull)):
         step = slices.level[index, electrode] - slices.level[previous, electrode]
@@ -448,7 +490,7 @@ def _begin_slice(job: _Job, walker: _Walker) -> None:
     _begin_stretch(state, slices.duration[index], slices.weight[index], lead_ends)
 
 
-@_jit(_nrt=False, forceinline=True)
+@_inlined
 def _end_stretch(job: _Job, walker: _Walker) -> bool:
     """Add what flowed to the tally, and return whether the walker moves on to another slice."""
     state, slices, tally = walker.state[0], job.slices, job.tally
@@ -480,7 +522,7 @@ def _end_stretch(job: _Job, walker: _Walker) -> bool:
     return True
 
 
-@_jit(_nrt=False, forceinline=True)
+@_inlined
 def _try_candidate(job: _Job, walker: _Walker) -> None:
     """Go to the moment of the chosen candidate, and let it hop with probability rate / bound."""
     state, slices, tables, voltage = walker.state[0], job.slices, job.tables, walker.voltage
@@ -510,7 +552,7 @@ def _try_candidate(job: _Job, walker: _Walker) -> None:
         if not accepted:
             reverse = orthodox_rate(-now - tables.barrier[junction], thermal)
             accepted, sign = mark < likelier + strength * reverse, -sign
-    bounds = (tables.conductance, walker.sums, len(voltage), job.tail_slope, job.tail_start)
+    bounds = (tables.conductance, walker.sums, len(voltage), job.bound)
     if accepted:
         state.total = _sweep_hop(voltage, walker.lowered, tables.kick, junction, sign, *bounds)
         _count_hop(job, walker, np.uint64(2) * junction + np.uint64(sign < 0))
@@ -524,7 +566,7 @@ def _try_candidate(job: _Job, walker: _Walker) -> None:
             state.left, state.end = state.end - time, time
 
 
-@_jit(_nrt=False, forceinline=True)
+@_inlined
 def _count_hop(job: _Job, walker: _Walker, hop: Any) -> None:
     """Move the charge of a hop, and add what it sends to the output."""
     state, tables, occupancy = walker.state[0], job.tables, job.tally.occupancy
@@ -539,7 +581,7 @@ def _count_hop(job: _Job, walker: _Walker, hop: Any) -> None:
         occupancy[state.batch, state.sample, target] -= state.weight * state.time
 
 
-@_jit(_nrt=False, forceinline=True)
+@_inlined
 def _step(job: _Job, walker: _Walker) -> bool:
     """Take one candidate or slice, and return whether the walker has more to do."""
     state = walker.state[0]
@@ -549,13 +591,19 @@ def _step(job: _Job, walker: _Walker) -> bool:
         if state.cycle == job.kept and not _next_repeat(job, walker):
             return False
         _begin_slice(job, walker)
+    if state.total < job.loose_below and state.total * (state.end - state.time) > 1:
+        # Near blockade, the linear bound would fill the wait with candidates that all fail.
+        state.total = _sweep_hop(
+            walker.voltage, walker.lowered, job.tables.kick, 0, 0.0,
+            job.tables.conductance, walker.sums, len(walker.voltage), job.tight_bound,
+        )  # fmt: skip
     # Choosing a step ahead gives the CPU the other walker's work to do while it waits for this.
     mark = walker.randoms[0, state.drawn] * state.total
     state.junction, state.mark = _select(walker.sums, len(walker.voltage), mark)
     return True
 
 
-@_jit(_nrt=False)
+@_private(_nrt=False)
 def _walk(job: _Job, first: _Walker, second: _Walker, stop: Integers) -> None:
     """Let two walkers take steps in turn, until both have played their batches."""
     first_busy = first.state[0].batch < job.last_batch
@@ -565,7 +613,7 @@ def _walk(job: _Job, first: _Walker, second: _Walker, stop: Integers) -> None:
         second_busy = second_busy and _step(job, second)
 
 
-@_jit()
+@_private()
 def _aligned(count: int) -> Singles:
     """Return zeros that start on a cache line, so that no vector straddles two."""
     spare = np.zeros(count + LANES, np.float32)
@@ -573,7 +621,7 @@ def _aligned(count: int) -> Singles:
     return spare[first : first + count]
 
 
-@_jit()
+@_private()
 def _new_walker(job: _Job, batch: int) -> _Walker:
     """Return a walker that stands just before the first repeat of a batch."""
     width, state = len(job.tables.barrier), np.zeros(1, _STATE)
@@ -591,7 +639,7 @@ def _new_walker(job: _Job, batch: int) -> _Walker:
     )
 
 
-@_jit()
+@_jit
 def simulate(
     tables: Tables,
     slices: Slices,
@@ -611,14 +659,20 @@ def simulate(
     on the first batch's charges. A repeat's random numbers depend only on `key` and its number.
     Setting `stop[0]` from another thread ends the call early.
     """
-    tail_voltage = max(slices.thermal_voltage, 2.0**-82)
+    tight, linear = (
+        _tailed_bound(slices.thermal_voltage),
+        _linear_bound(slices.thermal_voltage, len(tables.barrier)),
+    )
+    margin = linear[1]
+    cold = np.all((tables.barrier > 60 * margin) | (tables.conductance == 0))
     job = _Job(
         tables, slices, tally, repeats, dropped, kept, carried, key,
         last_batch=batches[1],
         walkers=1 if carried else 2,
         chore_interval=slices.probe_interval or 64,
-        tail_slope=np.float32(-(2.0**23) / (2 * math.log(2) * tail_voltage)),
-        tail_start=np.float32(2.0**23 * (127.0001 + math.log2(2 * tail_voltage))),
+        bound=linear if cold else tight,
+        tight_bound=tight,
+        loose_below=4.0 * margin if cold else 0.0,
     )  # fmt: skip
     first = _new_walker(job, batches[0])
     second = _new_walker(job, batches[1] if carried else batches[0] + 1)

@@ -53,7 +53,8 @@ def test_a_copy_of_a_carried_twin_goes_on_like_the_original():
 
 @pytest.mark.parametrize(("memory", "remembers"), [("fresh", False), ("carried", True)])
 def test_only_a_carried_twin_keeps_trapped_charge(memory, remembers):
-    twin = Twin(memory=memory)
+    # This lattice traps several charges every time; the 9 x 9 one often drains completely.
+    twin = Twin(memory=memory, network={"lattice": 15})
     twin.acquire(Stimulus.on_input(Constant(0.1), [0, 1e-6], [0.1] * 6, repeats=1))
     trace = twin.acquire(Stimulus.on_input(Constant(), [0, 1e-6], observables={"charges"}))
     assert (trace.mean("charges").sum() >= 1) == remembers

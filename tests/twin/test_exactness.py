@@ -189,6 +189,39 @@ def test_the_state_does_not_drift_in_a_hundred_million_hops():
     assert after_driving(1e-7, edge + 2e-6)[2] > 100
 
 
+@pytest.mark.parametrize("cycle_time", [1e-7, 1e-6, 1e-3])
+@pytest.mark.parametrize("gain_in_kt", [-8, -4, 0.5, 6])
+def test_a_cold_transistor_conducts_by_its_exact_rates_at_the_edge_of_blockade(
+    gain_in_kt, cycle_time
+):
+    # Here the cold rate bound has its corner; long slices take the tight bound instead.
+    network = {
+        "substrate_capacitance": [0.0],
+        "junctions": [junction("U0", "p0", 1.3, 25), junction("p0", "U7", 1.1, 25)],
+    }
+    thermal = constants.k * 0.1 / constants.e
+    bias = (constants.e / 2 + 2.4e-18 * gain_in_kt * thermal) / 1.3e-18
+    out, refill, back = (
+        gain / -np.expm1(-gain / thermal) / (constants.e * 25e6)
+        for gain in (gain_in_kt * thermal, bias - gain_in_kt * thermal, -gain_in_kt * thermal)
+    )
+    rate = out * refill / (out + refill + back)
+    cycles = int(np.ceil(200 / (rate * cycle_time)))
+    stimulus = Stimulus.on_input(Constant(bias), [0, cycle_time], cycles=cycles, settle_cycles=1)
+    trace = Twin(network=network, compression=False).acquire(stimulus)
+    assert_agrees(trace.estimate(whole), constants.e * rate)
+    assert trace.current_error < 0.02 * trace.current
+
+
+def test_a_long_wait_in_blockade_takes_few_steps():
+    network = {
+        "substrate_capacitance": [0.0],
+        "junctions": [junction("U0", "p0", 1.3, 25), junction("p0", "U7", 1.1, 25)],
+    }
+    stimulus = Stimulus.on_input(Constant(0.05), [0, 100.0], periodic=False, repeats=1)
+    assert Twin(network=network, compression=False).acquire(stimulus).details["steps"] < 5
+
+
 def test_the_hazards_are_exponential_and_independent_of_the_marks():
     randoms, counter, drawn = np.zeros((2, 128), np.float32), np.uint64(5), []
     for _ in range(2000):
