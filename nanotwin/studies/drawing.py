@@ -54,7 +54,8 @@ def draw_responses(panels: Any, result: Result, indices: Sequence[int], titles: 
         current, error = trace.current * 1e12, trace.current_error * 1e12
         draw_curve(waveform, trace.time / trace.edges[-1], current, error, colour)
         waveform.set(title=title, xlabel="Time (periods)", ylabel="Current (pA)")
-        draw_curve(loop, trace.drive * 1e3, current, error, colour)
+        closed = np.append(np.arange(len(current)), 0)
+        draw_curve(loop, trace.drive[closed] * 1e3, current[closed], error[closed], colour)
         loop.set(xlabel="Input voltage (mV)", ylabel="Current (pA)")
 
 
