@@ -14,6 +14,10 @@ from protocols.errors import InputError
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
 
+class FileInUseError(InputError):
+    """A record cannot be replaced, since another program holds it open."""
+
+
 @contextmanager
 def writing_to(path: Path) -> Iterator[None]:
     """Report a place that cannot be written as bad input, and name the file in a disk fault."""
@@ -99,5 +103,9 @@ def replace_own(path: Path, content: bytes | memoryview, patience: float = 5.0) 
             except PermissionError:
                 # Windows refuses while a reader or a virus scanner has the file open.
                 if time.monotonic() >= deadline:
-                    raise
+                    raise FileInUseError(
+                        f"{path} is open in another program, so it cannot be brought up to date. "
+                        f"Close it there and repeat the command with --resume; until then, keep "
+                        f"{path.name}.journal beside it."
+                    ) from None
                 time.sleep(0.05)

@@ -1,5 +1,6 @@
 """Read a record, also while it is being written. A reader takes no lock and changes nothing."""
 
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from protocols.records.journal import Contents, journal_path, read_journal
 from protocols.records.record import Record
 
 _ATTEMPTS = 3
+_PAUSE = 0.05
 
 
 def read_record(path: Path | str) -> Record:
@@ -21,7 +23,7 @@ def read_record(path: Path | str) -> Record:
         If the file is missing, damaged, of a newer format, or no run record.
     """
     path = Path(path)
-    for _ in range(_ATTEMPTS):
+    for attempt in range(1, _ATTEMPTS + 1):
         try:
             # The journal comes first: if it is folded meanwhile, the file holds all it held.
             journal = read_journal(journal_path(path))
@@ -30,6 +32,10 @@ def read_record(path: Path | str) -> Record:
         except FileNotFoundError:
             raise InputError(f"{path} does not exist; check the name and the folder.") from None
         except OSError as error:
+            # Windows denies access for the moment in which a file is replaced or removed.
+            if isinstance(error, PermissionError) and attempt < _ATTEMPTS:
+                time.sleep(_PAUSE)
+                continue
             raise InputError(f"{path} cannot be read ({error.strerror}); give a record.") from None
         if journal is not None and belongs_to(journal, record):
             return _with_journal(record, journal, path)

@@ -14,7 +14,7 @@ from protocols.errors import InputError
 from protocols.experiment import Analysis, Experiment
 from protocols.measurement import Point
 
-_PACKAGES = ("nanotwin", "numpy", "scipy", "numba", "h5py", "pyvisa", "pymeasure")
+_PACKAGES = ("nanotwin", "numpy", "scipy", "numba", "cma", "h5py", "pyvisa", "pymeasure")
 
 
 class RawArray(NamedTuple):

@@ -16,7 +16,7 @@ from protocols.experiment import Experiment
 from protocols.measurement import Point
 from protocols.records import hdf5
 from protocols.records.encoding import as_stored, describe_point, point_arrays
-from protocols.records.files import fresh_path, replace_own, write_new, writing_to
+from protocols.records.files import FileInUseError, fresh_path, replace_own, write_new, writing_to
 from protocols.records.journal import Journal, journal_path, read_journal
 from protocols.records.reading import belongs_to
 from protocols.records.record import RawArray, Record, new_session, timestamp
@@ -171,7 +171,7 @@ class Recorder:
         began = time.monotonic()
         if (path := self._record.path) is not None:
             # The journal holds every point, so a failure here costs nothing.
-            with suppress(OSError):
+            with suppress(OSError, FileInUseError):
                 replace_own(path, hdf5.to_image(self.record, journal_open=True), patience=0.0)
         now = time.monotonic()
         self._refresh_due = now + max(_REFRESH_INTERVAL, (now - began) / _REFRESH_SHARE)
@@ -192,8 +192,13 @@ def fold(record: Record) -> None:
     """Put all points of a record into its HDF5 file, then drop its journal."""
     if record.path is None:
         return
-    with writing_to(record.path):
-        replace_own(record.path, hdf5.to_image(record))
+    try:
+        with writing_to(record.path):
+            replace_own(record.path, hdf5.to_image(record))
+    except FileInUseError as error:
+        # With its journal the record is whole, so a viewer left open must not fail the run.
+        logger.warning("%s", error)
+        return
     # A reader on Windows may hold it open. Left behind, it adds nothing to the record.
     with suppress(OSError):
         journal_path(record.path).unlink()

@@ -1,6 +1,7 @@
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 
 import h5py
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from protocols.errors import InputError
 from protocols.measurement import Point
 from protocols.records import hdf5, read_record, write_record
-from protocols.records.files import fresh_path, write_new
+from protocols.records.files import fresh_path, replace_own, write_new
 from protocols.runner import run_experiment
 from protocols.signals import Piecewise
 from protocols.stimulus import Observable, Stimulus
@@ -184,6 +185,30 @@ def test_a_reader_copes_with_the_fold_happening_under_it(running, mocker):
 
     mocker.patch.object(reading, "read_journal", fold_meanwhile)
     assert_same_points(read_record(path).points, whole.points[:5])
+
+
+def test_a_record_that_a_viewer_holds_open_costs_neither_the_run_nor_a_point(
+    tmp_path, mocker, caplog
+):
+    path = tmp_path / "run.h5"
+    mocker.patch.multiple("protocols.records.writing", _REFRESH_INTERVAL=0, _REFRESH_SHARE=1e9)
+    mocker.patch("protocols.records.writing.replace_own", partial(replace_own, patience=0.0))
+    held = mocker.patch("pathlib.Path.replace", side_effect=PermissionError)
+
+    whole = run_experiment(sweep(3), Resistor(), path)
+
+    assert "open in another program" in caplog.text
+    assert read_record(path).complete
+    mocker.stop(held)
+    run_experiment(sweep(3), Resistor(), path, resume=True)
+    assert list(tmp_path.iterdir()) == [path]
+    assert_same_points(read_record(path).points, whole.points)
+
+
+def test_a_reader_waits_out_a_moment_of_denied_access(stored, mocker):
+    mocker.patch("protocols.records.reading.read_journal", side_effect=[PermissionError, None])
+
+    assert read_record(stored).complete
 
 
 def test_the_hdf5_file_of_a_slow_run_keeps_up(tmp_path, mocker):
