@@ -15,6 +15,9 @@ from protocols.trace import Estimate
 _CURVATURE_LIMIT = 0.1
 # Biases closer than this ratio count as equally far from zero.
 _SAME_BIAS = 1.05
+# Stepping through zero in floating point leaves a bias below this share of the largest.
+_ROUNDING = 1e-9
+_FEWEST_IN_A_SWEEP = 4
 
 
 @dataclass(frozen=True)
@@ -64,14 +67,19 @@ def zero_bias_conductance(
     grounded
         Whether all controls are at 0 V, so that no current flows at zero bias.
     """
+    bias = np.where(np.abs(bias) > _ROUNDING * np.abs(bias).max(), bias, 0.0)
     sizes = np.abs(bias)
     shells = np.unique(sizes[sizes > 0])
+    if not shells.size:
+        return None
     thermal = BOLTZMANN * (temperature or 0.0) / ELEMENTARY_CHARGE
-    for shell in shells[:2]:
-        near = sizes <= max(shell * _SAME_BIAS, thermal / 2)
-        if grounded or np.ptp(bias[near]) > 0:
-            break
-    else:
+    near = sizes <= max(shells[0] * _SAME_BIAS, thermal / 2)
+    wider = sizes <= sizes[~near].min(initial=math.inf) * _SAME_BIAS
+    # Where a sweep just misses zero, its nearest point holds an offset and hardly any slope.
+    crosses_zero = len(np.unique(bias)) >= _FEWEST_IN_A_SWEEP and not _is_one_sided(bias[wider])
+    if _is_one_sided(bias[near]) and (crosses_zero or not (grounded or np.ptp(bias[near]))):
+        near = wider
+    if not (grounded or np.ptp(bias[near])):
         return None
     slope, reach = _slope(bias, current, near, grounded), float(sizes[near].max())
     if reach <= thermal:
@@ -111,11 +119,15 @@ def arrhenius(temperatures: Sequence[float], slopes: Sequence[Estimate]) -> Arrh
     )
 
 
+def _is_one_sided(bias: Floats) -> bool:
+    return bool(np.all(bias > 0) or np.all(bias < 0))
+
+
 def _slope(bias: Floats, current: Estimate, chosen: np.ndarray, grounded: bool) -> Estimate:
     scale = np.abs(bias[chosen]).max()
     levels = bias[chosen] / scale
     # Points either side of zero, or on it, also cancel an amplifier's offset.
-    through_origin = grounded and (np.all(levels > 0) or np.all(levels < 0))
+    through_origin = grounded and _is_one_sided(levels)
     design = np.column_stack([levels] if through_origin else [levels, np.ones_like(levels)])
     values, errors = _fit(design, current.value[chosen], current.error[chosen], weighted=False)
     return Estimate(float(values[0] / scale), float(errors[0] / scale))

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from protocols.analysis.noise import SIGNIFICANCE
+from protocols.analysis.noise import POOR_FIT, SIGNIFICANCE
 from protocols.analysis.rows import UNKNOWN
 from protocols.arrays import Floats
 from protocols.trace import Estimate
@@ -31,6 +31,8 @@ class Forgetting:
         The mean time (tau / beta) Gamma(1 / beta), in s.
     stretch
         The exponent beta. It is held at 1, with no error, for fewer than five waits.
+    scatter
+        The root-mean-square distance of the ratios from a fitted decay.
     """
 
     plateau: Estimate = UNKNOWN
@@ -38,9 +40,18 @@ class Forgetting:
     memory_time: Estimate = UNKNOWN
     stretch: Estimate = UNKNOWN
     reduced_chi_square: float = math.nan
+    scatter: float = 0.0
+
+    @property
+    def misses(self) -> bool:
+        """Whether the ratios stray from the curve beyond their errors, and by enough to matter."""
+        # Very precise ratios show that no curve is exactly a stretched exponential.
+        return self.reduced_chi_square > POOR_FIT and self.scatter > _NEGLIGIBLE / 2
 
     def verdict(self, longest_wait: float, width: float) -> Verdict:
         """Say whether the ratio returns to zero, given the longest wait and the pulse width."""
+        if self.misses:
+            return "undecided"
         level, error = abs(self.plateau.value), self.plateau.error
         remaining = 0.0
         if math.isfinite(self.memory_time.value):
@@ -71,10 +82,16 @@ def fit_forgetting(waits: Floats, ratios: Estimate) -> Forgetting:
     level = float(np.average(values, weights=errors**-2))
     freedom = len(values) - 1
     chi_square = float(np.sum(((values - level) / errors) ** 2))
-    if chi_square < freedom + 4 * math.sqrt(2 * freedom):
-        error = math.sqrt(max(chi_square / freedom, 1.0) / np.sum(errors**-2))
-        return Forgetting(Estimate(level, error), reduced_chi_square=chi_square / freedom)
-    return _fit_decay(waits, values, errors, is_stretched=distinct >= 5)
+    # A slow rise can hide in the chi-square of many points, but not from a slope.
+    lever = (np.log(waits) - np.average(np.log(waits), weights=errors**-2)) / errors
+    trend = abs(lever @ (values / errors)) / np.linalg.norm(lever)
+    if chi_square >= freedom + 4 * math.sqrt(2 * freedom) or trend > SIGNIFICANCE:
+        return _fit_decay(waits, values, errors, is_stretched=distinct >= 5)
+    # What decay is lost in the noise would still pull the short waits off the plateau.
+    late = waits >= np.median(waits)
+    plateau = float(np.average(values[late], weights=errors[late] ** -2))
+    error = math.sqrt(max(chi_square / freedom, 1.0) / np.sum(errors[late] ** -2))
+    return Forgetting(Estimate(plateau, error), reduced_chi_square=chi_square / freedom)
 
 
 def _fit_decay(waits: Floats, values: Floats, errors: Floats, is_stretched: bool) -> Forgetting:
@@ -105,6 +122,7 @@ def _fit_decay(waits: Floats, values: Floats, errors: Floats, is_stretched: bool
     ]
     time = math.exp(found[2].value)
     stretch = found[3] if is_stretched else Estimate(1.0, math.nan)
+    scatter = math.sqrt(np.mean((best.fun * errors) ** 2))
     return Forgetting(
-        found[0], found[1], Estimate(time, time * found[2].error), stretch, chi_square
+        found[0], found[1], Estimate(time, time * found[2].error), stretch, chi_square, scatter
     )

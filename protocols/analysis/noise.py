@@ -15,6 +15,12 @@ from protocols.trace import Estimate, Trace, jackknife_error
 SIGNIFICANCE = 3.0
 """A value counts as different from zero beyond this many standard errors."""
 
+POOR_FIT = 4.0
+"""A curve does not describe its points beyond this reduced chi-square."""
+
+ENOUGH_REPEATS = 8
+"""An error from fewer repeats is itself uncertain by over a quarter."""
+
 
 def stack_of(trace: Trace, observable: Observable = Observable.CURRENT) -> Floats:
     """Return the mean of an observable and its replicas; shape (1 + batches, samples, ...)."""

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from protocols.analysis.noise import ENOUGH_REPEATS
 from protocols.measurement import Point
 from protocols.trace import Estimate
 from protocols.units import format_quantity
@@ -55,11 +56,12 @@ def all_conditions(summary: Row) -> list[Row]:
 
 
 def averaging_warnings(points: Sequence[Point]) -> list[str]:
-    """Return warnings on points that missed their precision or cannot have errors."""
-    missed = single = 0
+    """Return warnings on points that missed their precision, or whose errors mean little."""
+    missed = single = few = 0
     for point in points:
         missed += point.reached is False
         single += len(point.trace.weights) < 2
+        few += len(point.trace.weights) in (2, 3) and not point.trace.details.get("stated_error")
     warnings = []
     if missed:
         warnings.append(
@@ -69,6 +71,11 @@ def averaging_warnings(points: Sequence[Point]) -> list[str]:
     if single:
         warnings.append(
             f"{single} of {len(points)} points hold a single repeat, so their errors are unknown "
-            "and no noise was subtracted. Take 8 repeats or more."
+            f"and no noise was subtracted. Take {ENOUGH_REPEATS} repeats or more."
+        )
+    if few:
+        warnings.append(
+            f"{few} of {len(points)} points hold only two or three repeats, so their errors can be "
+            f"several times too small. Take {ENOUGH_REPEATS} repeats or more."
         )
     return warnings

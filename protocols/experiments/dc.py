@@ -15,7 +15,7 @@ from protocols.analysis.conductance import (
     arrhenius,
     zero_bias_conductance,
 )
-from protocols.analysis.noise import SIGNIFICANCE, upper_bound
+from protocols.analysis.noise import POOR_FIT, SIGNIFICANCE, upper_bound
 from protocols.analysis.rows import (
     UNKNOWN,
     Row,
@@ -52,7 +52,6 @@ _UNITS = {
     "activation_energy_errors": "J",
     "activation_energy_ev": "eV",
 }
-_POOR_FIT = 4.0
 
 
 def _as_control_sets(value: Any) -> Any:
@@ -211,7 +210,7 @@ def _warnings(curves: Sequence[_Curve], fits: Sequence[Arrhenius | None]) -> lis
                 f"{f'; likewise on {others} more curves' if others else ''}. "
                 "Add smaller biases for a true zero-bias conductance."
             )
-    if any(fit and fit.reduced_chi_square > _POOR_FIT for fit in fits):
+    if any(fit and fit.reduced_chi_square > POOR_FIT for fit in fits):
         warnings.append(
             "The conductances do not follow one Arrhenius line within their errors, so the "
             "activation energy depends on the range of temperatures. Its error has been widened."

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from protocols.analysis.memory import fit_forgetting
-from protocols.analysis.noise import estimate_of, upper_bound
+from protocols.analysis.noise import ENOUGH_REPEATS, estimate_of, upper_bound
 from protocols.analysis.pulses import Pulses
 from protocols.analysis.rows import (
     UNKNOWN,
@@ -95,9 +95,9 @@ class PairedPulse(Experiment):
         groups = grouped(zip(points, rows, strict=True), lambda pair: pair[0].stimulus.temperature)
         summaries = []
         for pairs in groups.values() or [[]]:
-            own_rows = [row for _, row in pairs]
-            summaries.append(self._summary([point for point, _ in pairs], own_rows))
-            warnings += _curve_warnings(summaries[-1], own_rows)
+            summary, doubts = self._curve([point for point, _ in pairs], [row for _, row in pairs])
+            summaries.append(summary)
+            warnings += doubts
         return Analysis(rows, first_and_all(summaries), list(dict.fromkeys(warnings)), _UNITS)
 
     def _request(
@@ -147,30 +147,46 @@ class PairedPulse(Experiment):
             **entries("mean_current", estimate_of((first + second) / counted_time)),
         }
 
-    def _summary(self, points: Sequence[Point], rows: Sequence[Row]) -> Row:
+    def _curve(self, points: Sequence[Point], rows: Sequence[Row]) -> tuple[Row, list[str]]:
+        """Return the summary of the waits at one temperature, and the warnings on it."""
         sees_inside = all(Observable.POTENTIALS in point.trace.batches for point in points)
         fitted = "ppr" if sees_inside else "output_ppr"
         waits, values, errors = (
             np.array([row[key] for row in rows], dtype=float)
             for key in ("wait", fitted, f"{fitted}_error")
         )
+        known = np.isfinite(values)
+        is_rough = any(len(point.trace.weights) < ENOUGH_REPEATS for point in points)
+        if is_rough and known.any():
+            # Otherwise a wait whose few repeats happen to agree would rule the fit.
+            errors = np.full_like(errors, math.sqrt(np.mean(errors[known] ** 2)))
         curve = fit_forgetting(waits, Estimate(values, errors))
+        verdict = curve.verdict(waits[known].max(initial=0.0), self.width)
         trapped = UNKNOWN
         for point in points:
             if Observable.CHARGES in point.trace.batches:
                 charges = Pulses.of(point.stimulus).trapped_charges(point.trace)
                 trapped = estimate_of(charges.sum(axis=1))
-        return {
+        summary = {
             "temperature": rows[0]["temperature"] if rows else None,
             **entries("memory_time", curve.memory_time),
             **entries("plateau", curve.plateau),
-            "verdict": curve.verdict(waits[np.isfinite(values)].max(initial=0.0), self.width),
+            "verdict": "undecided" if is_rough else verdict,
             "fitted": fitted,
             **entries("decay_size", curve.size),
             **entries("stretch", curve.stretch),
             "reduced_chi_square": curve.reduced_chi_square,
             **entries("trapped_charge", trapped),
         }
+        warnings = _curve_warnings(summary, rows)
+        if is_rough:
+            warnings.append(f"A verdict needs {ENOUGH_REPEATS} repeats or more at every wait.")
+        elif curve.misses:
+            warnings.append(
+                f"The ratios{at_temperature(summary['temperature'])} do not follow one stretched "
+                "exponential, so there is no verdict and the memory time is only a guide."
+            )
+        return summary, warnings
 
     def _edge_warnings(self, points: Sequence[Point]) -> list[str]:
         """Warn where the output still moves after a pulse, as leads and amplifiers make it."""

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pytest
 from pytest import approx
 from scipy.constants import Boltzmann, elementary_charge
 
@@ -56,6 +57,24 @@ def test_conductance_ignores_an_offset_and_far_biases():
     ).summary
 
     assert summary["conductances"] == approx([1.001e-9], rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    "bias",
+    [
+        np.arange(-0.1, 0.1, 0.01),
+        [0.1 + 0.2 - 0.3, 0.01, 0.02],
+        np.linspace(-0.02, 0.02, 5) + 3e-6,
+        [-0.013, -0.003, 0.007, 0.017],
+    ],
+    ids=["rounded zero", "rounded start", "measured zero", "uneven sides"],
+)
+def test_a_sweep_that_misses_zero_does_not_take_an_offset_for_a_slope(bias):
+    experiment = DC(bias=bias, temperature=0.1, repeats=2)
+
+    summary = analyse(experiment, device(lambda bias, _: 1e-12 + 1e-9 * bias)).summary
+
+    assert summary["conductances"] == approx([1e-9], rel=1e-9, abs=0)
 
 
 def test_a_slope_outside_the_linear_range_is_flagged_and_not_fitted():

@@ -112,8 +112,35 @@ def test_verdict(plateau, waits, verdict):
     assert fitted(plateau, waits).verdict(waits[-1], 102.4e-9) == verdict
 
 
+def test_a_curve_that_the_fit_does_not_describe_gets_no_verdict():
+    ratios = -0.7 * np.exp(-np.sqrt(WAITS / 5e-9)) + 0.06 * (-1) ** np.arange(len(WAITS))
+
+    fit = fit_forgetting(WAITS, Estimate(ratios, np.full(len(WAITS), 0.01)))
+
+    assert abs(fit.plateau.value) < 2 * fit.plateau.error < 0.1
+    assert fit.verdict(WAITS[-1], 102.4e-9) == "undecided"
+
+
+def test_two_repeats_give_no_verdict_and_no_lucky_wait_rules_the_fit():
+    device = capacitor(20e-9, potential_noise=0.004)
+
+    analyses = [analyse(PULSES.replace(repeats=2), device) for _ in range(10)]
+
+    for each in analyses:
+        assert each.summary["verdict"] == "undecided"
+        assert each.summary["reduced_chi_square"] < 4
+        assert "two or three repeats" in each.warnings[0]
+
+
 def test_a_flat_curve_has_a_plateau_but_no_memory_time():
     fit = fitted(-0.3, size=0.0)
 
     assert math.isnan(fit.memory_time.value)
     assert abs(fit.plateau.value + 0.3) < 4 * fit.plateau.error
+
+
+def test_a_decay_lost_in_the_noise_does_not_shift_the_plateau():
+    plateaus = np.array([fitted(-0.2, seed=seed, size=-0.025).plateau for seed in range(40)])
+
+    values, errors = plateaus.T
+    assert np.mean(np.abs(values + 0.2) < 2 * errors) > 0.95 - 4 * math.sqrt(0.95 * 0.05 / 40)
