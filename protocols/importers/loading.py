@@ -29,8 +29,15 @@ def import_files(
     The record's details list the `sources`, the `warnings`, and the conditions left `unknown`.
     """
     sources, files = [], []
-    cells = 0
+    cells, seen = 0, set()
     for source in sources_of(paths, options, manifest):
+        identity = (Path(source.table.source).resolve(), source.options.output)
+        if identity in seen:
+            raise InputError(
+                f"{source.table.source} is given twice, which would make the errors too small; "
+                "give it once."
+            )
+        seen.add(identity)
         cells += len(source.table) * len(source.table.columns)
         if cells > MAX_CELLS:
             raise InputError(
@@ -45,11 +52,12 @@ def import_files(
     experiment, points = experiment_of(protocol, points, options)
     unknown = sorted({name for channels in files for name in channels.unknown})
     warnings = [warning for channels in files for warning in channels.warnings] + findings
-    warnings += [
-        f"Not stated: {UNKNOWN_REMEDIES[name]}. The metrics do not depend on it, "
-        "but comparing and calibrating do."
-        for name in unknown
-    ]
+    for name in unknown:
+        is_assumed = (protocol, name) == ("dc", "controls")
+        warnings.append(
+            f"Not stated: {UNKNOWN_REMEDIES[name]}. Comparing and calibrating need it"
+            f"{'; the conductance takes them as grounded' * is_assumed}."
+        )
     details = {
         "sources": [_described(source) for source in sources],
         "unknown": unknown,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from protocols.units import format_quantity
 
 _NOTABLE_DISTORTION = 0.02
 _FASTEST_READING = 1e-3
+# Pulses of one series agree within this share of their width and height.
+_SAME_PULSES = 0.1
 
 
 def points_of(files: Sequence[Channels]) -> tuple[str, list[Point], list[str]]:
@@ -47,7 +50,34 @@ def points_of(files: Sequence[Channels]) -> tuple[str, list[Point], list[str]]:
         )
     groups = _repeats(segments)
     points += _at_shared_temperatures(groups, [_point(group, warnings) for group in groups])
-    return kinds.popitem()[0], points, warnings
+    protocol = kinds.popitem()[0]
+    return protocol, points, warnings + _series_warnings(protocol, points)
+
+
+def _series_warnings(protocol: str, points: Sequence[Point]) -> list[str]:
+    """Warn where a summary would part points that belong together, or join those that do not."""
+    warnings = []
+    temperatures = sorted({point.stimulus.temperature or 0.0 for point in points})
+    close = [pair for pair in pairwise(temperatures) if pair[0] > (1 - SAME_TEMPERATURE) * pair[1]]
+    if close:
+        warnings.append(
+            f"{close[0][0]:g} K and {close[0][1]:g} K count as two temperatures, each with its own "
+            "summary. If they are readings of one setpoint, state the setpoint instead."
+        )
+    if protocol == "paired_pulse":
+        shapes = np.array(
+            [
+                (point.labels["width"], point.labels["amplitude"], *point.stimulus.controls)
+                for point in points
+            ]
+        )
+        width, height = np.abs(shapes[0, :2])
+        if np.any(np.ptp(shapes, axis=0) > _SAME_PULSES * np.array([width, *[height] * 7])):
+            warnings.append(
+                "The pulses differ in width, height or controls, so the memory time and the "
+                "verdict mix several forgetting curves. Import each series by itself for those."
+            )
+    return warnings
 
 
 def _segments(channels: Channels) -> list[Segment]:

@@ -49,6 +49,32 @@ def test_equal_pairs_in_one_file_or_several_are_repeats(tmp_path):
     assert np.isnan(long["output_ppr_error"])
 
 
+def test_a_file_named_twice_is_not_taken_for_a_repeat(tmp_path):
+    path = table(tmp_path / "a.csv", *pair(30))
+
+    with pytest.raises(InputError, match="given twice"):
+        import_data([path, tmp_path])
+
+
+@pytest.mark.parametrize(("width", "height"), [(100, 1), (50, 1), (100, 2)])
+def test_unlike_pulses_in_one_forgetting_curve_are_reported(tmp_path, width, height):
+    drive, current = pair(60, width=width)
+    table(tmp_path / "a.csv", *pair(30))
+    table(tmp_path / "b.csv", height * drive, current)
+
+    is_reported = any("mix several" in warning for warning in import_data(tmp_path).warnings)
+
+    assert is_reported == ((width, height) != (100, 1))
+
+
+def test_a_series_split_by_thermometer_readings_is_reported(tmp_path):
+    table(tmp_path / "a.csv", *pair(30))
+    table(tmp_path / "b.csv", *pair(60))
+    save(tmp_path / "manifest.csv", ["file,T (K)", "a.csv,4.21", "b.csv,4.19"])
+
+    assert any("4.19 K and 4.21 K" in warning for warning in import_data(tmp_path).warnings)
+
+
 def test_blanking_leaves_out_the_spike_of_stray_capacitance(tmp_path):
     drive, current = pair(30)
     path = table(tmp_path / "a.csv", drive, current + 1e-8 * np.diff(drive, prepend=0))
