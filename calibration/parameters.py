@@ -1,6 +1,5 @@
 """What can be fitted, what the user said about it, and the coordinates that the search moves in."""
 
-import difflib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ import numpy as np
 
 from calibration.networks import JUNCTION, RESISTANCE, SUBSTRATE
 from protocols.arrays import Floats
-from protocols.errors import InputError
+from protocols.errors import InputError, did_you_mean
 from protocols.units import format_quantity, parse_quantity
 
 TEMPERATURE = "electron_temperature"
@@ -118,8 +117,7 @@ def known_name(name: str, allowed: Sequence[str] = tuple(UNITS)) -> str:
     """Return a parameter's name as it is spelled here, or raise `InputError`."""
     spelled = str(name).strip().lower().replace("-", "_")
     if spelled not in allowed:
-        close = difflib.get_close_matches(spelled, allowed, n=1)
-        hint = f"did you mean {close[0]!r}? " if close else ""
+        hint = did_you_mean(spelled, allowed)
         raise InputError(f"{name!r} is not a parameter here; {hint}known: {', '.join(allowed)}.")
     return spelled
 

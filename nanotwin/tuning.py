@@ -12,9 +12,10 @@ from nanotwin.result import Result
 from protocols.device import Device
 from protocols.errors import InputError
 from protocols.experiment import Experiment
-from protocols.stimulus import Stimulus
+from protocols.stimulus import ELECTRODES, Stimulus
 from protocols.tuning import Tune
 from protocols.tuning.custom import Custom, ScoreFunction
+from protocols.units import format_quantity
 
 logger = logging.getLogger(__name__)
 
@@ -57,6 +58,7 @@ def tune(
         raise InputError(f"The task is a Tune or a file's path, not {task!r:.60}.")
     if start is not None:
         search = _refining(search, start if isinstance(start, Result) else open_run(start))
+    _warn_of_a_partial_start(search, chosen)
     _warn_of_a_slow_amplifier(search, chosen)
     return run(search, device, out, **options)
 
@@ -107,6 +109,16 @@ def _refining(search: Tune, earlier: Result) -> Tune:
     return search.replace(
         start=controls, threshold=search.threshold or earlier.summary["threshold"]
     )
+
+
+def _warn_of_a_partial_start(search: Tune, device: Device) -> None:
+    for index, (given, kept) in search.unused_start(device.capabilities).items():
+        logger.warning(
+            "%s is not tuned here, so it stays at %s although the start has %s. "
+            "Set it in `controls` if the device reaches it.",
+            ELECTRODES[index],
+            *(format_quantity(level, "V") for level in (kept, given)),
+        )
 
 
 def _warn_of_a_slow_amplifier(search: Tune, device: Device) -> None:

@@ -1,9 +1,8 @@
 """Find the class of a protocol by its name, importing only that one."""
 
-import difflib
 from importlib import import_module
 
-from protocols.errors import InputError
+from protocols.errors import InputError, did_you_mean
 from protocols.experiment import Experiment
 
 PROTOCOLS = {
@@ -26,8 +25,7 @@ def experiment_class(name: object) -> type[Experiment]:
         If no protocol has that name.
     """
     if not isinstance(name, str) or name not in PROTOCOLS:
-        close = difflib.get_close_matches(str(name).lower(), PROTOCOLS, n=1)
-        hint = f"did you mean {close[0]!r}? " if close else ""
+        hint = did_you_mean(name, PROTOCOLS)
         raise InputError(
             f"protocol: {name!r} is unknown; {hint}known protocols: {', '.join(PROTOCOLS)}"
         )

@@ -1,5 +1,7 @@
 """The errors that users are meant to read."""
 
+from collections.abc import Iterable
+
 
 class NanotwinError(Exception):
     """A failure whose message is complete without a traceback."""
@@ -15,3 +17,11 @@ class LimitError(InputError):
 
 class DeviceError(NanotwinError):
     """A device failed while it was in use; the command line exits with 1."""
+
+
+def did_you_mean(word: object, known: Iterable[str]) -> str:
+    """Return words such as "did you mean 'sine'? " for a misspelt name; none if nothing is near."""
+    from difflib import get_close_matches
+
+    close = get_close_matches(str(word).lower(), list(known), n=1)
+    return f"did you mean {close[0]!r}? " if close else ""

@@ -4,7 +4,6 @@ A quantity field takes text with a unit. Python callers and run records may also
 SI units; users' files may not, since a forgotten "m" there is a factor of 1000 on a chip.
 """
 
-import difflib
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -24,7 +23,7 @@ from pydantic import (
     model_validator,
 )
 
-from protocols.errors import InputError
+from protocols.errors import InputError, did_you_mean
 from protocols.units import Thresholds, parse_quantity, parse_voltage
 
 T = TypeVar("T")
@@ -65,8 +64,7 @@ class Settings(BaseModel):
         known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in values:
             if key not in known and key not in cls.model_fields:
-                close = difflib.get_close_matches(str(key).lower(), known, n=1)
-                hint = f"did you mean {close[0]!r}? " if close else ""
+                hint = did_you_mean(key, known)
                 raise ValueError(f"unknown key {key!r}; {hint}known keys: {', '.join(known)}")
         return values
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,8 @@ INPUT = 0
 CONTROLS = range(1, 7)
 OUTPUT = 7
 MAX_SAMPLES = 1_000_000
+
+ControlName = Literal["U1", "U2", "U3", "U4", "U5", "U6"]
 
 
 class Observable(StrEnum):

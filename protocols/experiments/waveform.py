@@ -28,7 +28,7 @@ from protocols.experiments.sizes import check_size
 from protocols.measurement import Point, Request
 from protocols.settings import Count, OneOrMany, Volts, quantity, source_file
 from protocols.signals import Piecewise, Signal
-from protocols.stimulus import CONTROLS, ELECTRODES, Observable, Stimulus
+from protocols.stimulus import CONTROLS, ELECTRODES, ControlName, Observable, Stimulus
 from protocols.trace import Estimate, Trace
 
 MAX_ROWS = 100_000
@@ -40,7 +40,6 @@ _USUAL_SAMPLES = 200
 logger = logging.getLogger(__name__)
 
 Moments = Annotated[OneOrMany[Annotated[float, quantity("s")]], Field(max_length=MAX_ROWS)]
-Control = Literal["U1", "U2", "U3", "U4", "U5", "U6"]
 
 
 class Waveform(Experiment):
@@ -54,7 +53,7 @@ class Waveform(Experiment):
     """A file whose numbers fill the next three keys, so that a record never depends on it."""
     times: Moments = ()
     voltages: OneOrMany[Volts] = ()
-    control_voltages: dict[Control, OneOrMany[Volts]] = Field(default_factory=dict)
+    control_voltages: dict[ControlName, OneOrMany[Volts]] = Field(default_factory=dict)
     """For controls that also change; they replace their entries of `controls`."""
     interpolation: Literal["linear", "hold"] = "linear"
     """With "hold", the last row lasts as long as the one before."""
@@ -190,16 +189,18 @@ def _read_drive(path: Path) -> dict[str, Any]:
     if table.find("U7", unit="V") and table.numbers("U7", "V").any():
         raise ValueError(f"table: {path}: the output U7 stays at 0 V; remove its column")
     controls = [ELECTRODES[index] for index in CONTROLS if table.find(ELECTRODES[index], unit="V")]
-    others = [
-        one for one in table.columns if one.unit == "V" and one.name.upper() not in ELECTRODES
-    ]
+    electrodes = [table.find(name, unit="V") for name in ELECTRODES]
+    others = [one for one in table.columns if one.unit == "V" and one not in electrodes]
     drive = table.find(*_DRIVE_NAMES, unit="V") or (others[0] if len(others) == 1 else "U0")
+    voltages = table.numbers(drive, "V")
+    if unused := ", ".join(one.label for one in others if one is not drive):
+        logger.warning("%s: %s is not played; name controls U1 to U6.", path, unused)
 
     def spelled(values: Floats, unit: str) -> list[str]:
         return [f"{value!r} {unit}" for value in values.tolist()]
 
     return {
         "times": spelled(times, "s"),
-        "voltages": spelled(table.numbers(drive, "V"), "V"),
+        "voltages": spelled(voltages, "V"),
         "control_voltages": {name: spelled(table.numbers(name, "V"), "V") for name in controls},
     }

@@ -1,6 +1,5 @@
 """The `tune` protocol: a search that the ordinary runner checks, records and resumes."""
 
-import difflib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -12,10 +11,11 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from protocols.arrays import Floats
 from protocols.device import Capabilities
+from protocols.errors import did_you_mean
 from protocols.experiment import Analysis, Experiment, Plan
 from protocols.measurement import Point
 from protocols.settings import Count, Number, Seconds, Seed, Voltage, Volts, source_file
-from protocols.stimulus import Stimulus
+from protocols.stimulus import CONTROLS, ControlName, Stimulus
 from protocols.trace import Estimate
 from protocols.tuning.box import Box, search_box
 from protocols.tuning.custom import Custom
@@ -25,7 +25,6 @@ from protocols.tuning.outcome import outcome
 from protocols.tuning.search import RECHECK_STRETCH, Budget, Measuring, Search
 from protocols.tuning.sequences import SequenceTask
 from protocols.tuning.shapes import HarmonicPattern, TargetWaveform
-from protocols.tuning.task import ControlName
 
 AnyTask = Gate | HarmonicPattern | TargetWaveform | SequenceTask | Custom
 
@@ -46,9 +45,8 @@ def _as_task(value: Any) -> Any:
     kind = table.get("kind")
     if isinstance(kind, str) and kind.lower() in _KINDS:
         return {**table, "kind": kind.lower()}
-    close = difflib.get_close_matches(str(kind).lower(), _KINDS, n=1)
     fault = "kind is missing" if kind is None else f"kind {repr(kind)[:40]} is unknown"
-    hint = f"did you mean {close[0]!r}? " if close and kind else ""
+    hint = did_you_mean(kind or "", _KINDS)
     raise ValueError(f"{fault}; {hint}known kinds: {', '.join(_KINDS)}")
 
 
@@ -133,6 +131,19 @@ class Tune(Experiment):
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         return outcome(self.task, self.target, points)
+
+    def unused_start(self, capabilities: Capabilities) -> dict[int, tuple[float, float]]:
+        """Return the level in `start` and the one played, in V, of untuned controls that differ."""
+        if self.start is None:
+            return {}
+        capabilities = self._seen_as(capabilities)
+        box = search_box(self, capabilities)
+        levels = zip(map(capabilities.volts, self.start), box.untuned.tolist(), strict=True)
+        return {
+            CONTROLS[place]: pair
+            for place, pair in enumerate(levels)
+            if place not in box.free and not math.isclose(*pair, abs_tol=1e-6)
+        }
 
     def _close(
         self,

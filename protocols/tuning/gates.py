@@ -13,9 +13,9 @@ from protocols.experiments.dc import direct_current
 from protocols.measurement import Point
 from protocols.settings import Seconds, Voltage
 from protocols.signals import Constant
-from protocols.stimulus import ELECTRODES, Stimulus
+from protocols.stimulus import ELECTRODES, ControlName, Stimulus
 from protocols.trace import Estimate
-from protocols.tuning.task import ControlName, Task, rough_look
+from protocols.tuning.task import Task, rough_look
 from protocols.units import Thresholds
 
 # The second input changes once only, since a rig moves its controls slowly.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from protocols.analysis.rows import entries, grouped
+from protocols.analysis.rows import UNKNOWN, entries, grouped
 from protocols.experiment import Analysis
 from protocols.measurement import Point
 from protocols.stimulus import ELECTRODES
@@ -29,7 +29,6 @@ _UNITS = {
     "frequency": "Hz",
     "cost": "s",
 }
-_UNKNOWN = Estimate(math.nan, math.nan)
 
 
 def outcome(task: Task, target: float | None, points: Sequence[Point]) -> Analysis:
@@ -44,8 +43,8 @@ def outcome(task: Task, target: float | None, points: Sequence[Point]) -> Analys
     summary: dict[str, Any] = {
         "task": task.kind,
         "controls": best.controls if best else None,
-        **entries("score", tuned.score if tuned else _UNKNOWN),
-        **entries("untuned_score", untuned.score if untuned else _UNKNOWN),
+        **entries("score", tuned.score if tuned else UNKNOWN),
+        **entries("untuned_score", untuned.score if untuned else UNKNOWN),
         **(entries("start_score", start.score) if start else {}),
         "target": f"a score of {aim:g} or more" if isinstance(aim, float) else aim,
         "reached": _reached(task, aim, tuned),

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from protocols.settings import Settings
 from protocols.signals import Signal
 from protocols.stimulus import Stimulus
 from protocols.trace import Estimate
-
-ControlName = Literal["U1", "U2", "U3", "U4", "U5", "U6"]
-
 
 _ROUGH_REPEATS = 4
 _MAX_CYCLES = 4096

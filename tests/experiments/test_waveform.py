@@ -48,6 +48,12 @@ def test_held_levels_start_on_sample_edges_and_controls_may_move(tmp_path):
     assert point.stimulus.voltages[3].at([0.5e-6, 3e-6]) == approx([1e-3, 3e-3])
 
 
+def test_a_voltage_column_that_is_not_played_is_named(tmp_path, caplog):
+    load(tmp_path, "t (us),U0 (mV),gate (mV)\n0,1,5\n1,2,6\n")
+
+    assert "gate (V) is not played" in caplog.text
+
+
 def test_precision_is_the_sample_error_over_the_current(tmp_path):
     (point,) = measure_all(load(tmp_path, RAMP, "precision = 0.02"), resistor(noise=1e-11))
 
@@ -62,6 +68,7 @@ def test_precision_is_the_sample_error_over_the_current(tmp_path):
         ("time (s),U0\n0,0\n1,1\n", "has no unit"),
         ("time (s),U0 (V)\n0,0\n1,nan\n2,0\n", "line 3"),
         ("time (s),I (A)\n0,0\n1,1\n", "no column 'U0"),
+        ("time (s),U_1 (V)\n0,0\n1,1\n", "no column 'U0"),
         ("time (s),U0 (V)\n0,0\n", "has 1 rows"),
         ("time (s),U0 (V),U7 (V)\n0,0,0\n1,0,1\n", "U7"),
     ],

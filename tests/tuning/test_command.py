@@ -26,7 +26,7 @@ def write(path, text):
 def test_a_gate_from_the_twin_holds_in_a_dc_run_and_on_the_virtual_lab(tmp_path, capsys):
     twin = write(tmp_path / "twin.toml", 'kind = "twin"\nnetwork.lattice = 3')
     task, first = EXAMPLES / "tune_or.toml", tmp_path / "twin.h5"
-    found, _ = tune(capsys, task, "--device", twin, "--out", first, "--evaluations", 60)
+    found, _ = tune(capsys, task, "--device", twin, "--out", first, "--evaluations", 200)
 
     assert found["score"] > found["untuned_score"] + 3 * found["score_error"]
     rows = []
@@ -56,6 +56,17 @@ def test_a_drive_too_fast_for_the_amplifier_is_named_before_the_search(tmp_path,
             nanotwin.tune(EXAMPLES / "tune_doubler.toml", rig, tmp_path / "x.h5", progress=stop)
         assert not lab.messages
     assert "too fast for the amplifier" in caplog.text
+
+
+def test_a_start_level_on_a_control_that_is_not_tuned_is_named(caplog):
+    search = nanotwin.Tune(
+        task="or", electrodes=["U1", "U2"], start=[0.01, 0, 0.02, 0, 0, 0], evaluations=1
+    )
+
+    nanotwin.tune(search, nanotwin.Twin(network={"lattice": 3}, workers=1))
+
+    (warning,) = caplog.messages
+    assert "U3 is not tuned here, so it stays at 0 V although the start has 20 mV" in warning
 
 
 @pytest.mark.parametrize(
