@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from calibration.data import Data, Observation, name_of
+from calibration.data import Data, Observation
 from calibration.parameters import GAIN, OFFSET, STRAY
 from calibration.readings import Probe, freedom_of, with_current
 from calibration.trial import replayed
@@ -43,7 +43,7 @@ class Comparison:
             warnings += match.observation.point.trace.warnings + match.point.trace.warnings
             if match.observation.probe.stimulus.temperature is None:
                 warnings.append(
-                    f"{name_of(self.data.records[match.observation.source])} states no "
+                    f"{self.data.names[match.observation.source]} states no "
                     f"temperature, so {match.point.trace.temperature:g} K is used."
                 )
         ratios = np.concatenate(

@@ -53,6 +53,11 @@ class Data:
     has_assumed_errors: bool = False
 
     @cached_property
+    def names(self) -> list[str]:
+        """What to call each record."""
+        return _names_of(self.records)
+
+    @cached_property
     def probes(self) -> list[Probe]:
         """The probe of each observation."""
         return [observation.probe for observation in self.observations]
@@ -88,9 +93,13 @@ class Data:
         return Data(self.records, observations, self.warnings, self.has_assumed_errors)
 
 
-def name_of(record: Record) -> str:
-    """Return what to call a record in a message."""
-    return record.path.name if record.path else f"the {record.protocol} run"
+def _names_of(records: Sequence[Record]) -> list[str]:
+    """Return the file names, or the protocols; those that occur twice get their positions."""
+    names = [each.path.name if each.path else f"the {each.protocol} run" for each in records]
+    return [
+        f"{name} (data {number})" if names.count(name) > 1 else name
+        for number, name in enumerate(names, start=1)
+    ]
 
 
 def spaced(count: int, most: int) -> list[int]:
@@ -110,11 +119,18 @@ def gather(records: Sequence[Record], most_points: int, noise: float, tolerance:
     observations: list[Observation] = []
     warnings: list[str] = []
     any_assumed = False
-    for source, record in enumerate(records):
-        count, name = len(record.points), name_of(record)
+    for source, (record, name) in enumerate(zip(records, _names_of(records), strict=True)):
+        count = len(record.points)
         if not count:
             raise InputError(f"{name} holds no points; resume the run, or give other data.")
-        found, assumed = _observe(source, record, spaced(count, most_points), noise, tolerance)
+        numbers = spaced(count, most_points)
+        for number in numbers:
+            if not np.isfinite(record.points[number].trace.current).all():
+                raise InputError(
+                    f"{name}: point {number + 1} holds a current that is not a number; "
+                    "remove it or measure it again."
+                )
+        found, assumed = _observe(source, record, numbers, noise, tolerance)
         observations += found
         any_assumed |= assumed > 0
         warnings += [*record.warnings, *record.details.get("warnings", ())]
@@ -142,12 +158,6 @@ def _observe(
     simulated = record.device.get("kind") == "twin"
     probes = [Probe.of(point, chain, simulated=simulated) for point in points]
     stacks = [probe.read(point.trace) for probe, point in zip(probes, points, strict=True)]
-    for number, stack in zip(numbers, stacks, strict=True):
-        if not np.isfinite(stack[0]).all():
-            raise InputError(
-                f"{name_of(record)}: point {number + 1} holds a current that is not a number; "
-                "remove it or measure it again."
-            )
     value = np.concatenate([stack[0] for stack in stacks])
     variance, freedom, unknown = _variances(points, probes, stacks)
     added = noise**2 + (tolerance**2 + _ROUNDING**2) * value**2 + _NO_CURRENT**2

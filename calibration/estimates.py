@@ -42,11 +42,11 @@ class Estimates:
         rows = zip(space.free, solution.position, spreads, *space.limits, strict=True)
         for each, at, spread, lowest, highest in rows:
             # The upper side, which is the longer one on a logarithmic scale.
-            value, error = each.value(at), each.value(at + spread) - each.value(at)
+            value, error = each.value(at), widening * (each.value(at + spread) - each.value(at))
             loose = error > _LOOSE * (each.step or value)
             found[each.name] = Fitted(
                 float(value),
-                math.inf if spread > _UNKNOWN else float(error * widening),
+                math.inf if spread > _UNKNOWN else float(error),
                 UNITS[each.name],
                 free=True,
                 constrained=not loose,

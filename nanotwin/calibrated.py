@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from calibration.data import name_of
 from calibration.estimates import Estimates, Fitted
 from calibration.fit import Fit, spread_of
-from nanotwin.compared import Compared, add_twin, headline, metric_tables
+from nanotwin.compared import REPORT_ROWS, Compared, add_twin, headline, metric_tables
 from nanotwin.report import Page, write_new
 from nanotwin.report.tables import Table
 from protocols.units import format_quantity
@@ -16,8 +15,6 @@ from twin.device import Twin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_REPORT_ROWS = 1000
 
 
 class Calibrated:
@@ -96,7 +93,7 @@ class Calibrated:
 
     def save(self, path: Path | str) -> Path:
         """Write the fitted twin to a new file, with the errors and the verdict as comments."""
-        names = json.dumps([name_of(record) for record in self._best.comparison.data.records])
+        names = json.dumps(self._best.comparison.data.names)
         lines = [f"Calibrated on {names[1:-1]}.", str(self)]
         lines += [f"{name} = {_text(each)}" for name, each in self.parameters.items()]
         for name, each in (self.effective_parameters or {}).items():
@@ -107,7 +104,7 @@ class Calibrated:
     def save_report(self, path: Path | str) -> Path:
         """Write the verdict, tables and plots to a new, self-contained HTML page."""
         page = self._page()
-        for table in metric_tables(Compared(self._best.comparison), _REPORT_ROWS):
+        for table in metric_tables(Compared(self._best.comparison), REPORT_ROWS):
             page.table(*table)
         add_twin(page, self._best.comparison)
         return page.save(path)

@@ -1,7 +1,7 @@
 """The outcome of `compare`, as numbers, tables and plots."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from calibration.advice import misfit_warning
 from calibration.comparison import Comparison
-from calibration.data import name_of
 from calibration.verdict import Match
 from nanotwin.report import Page
 from nanotwin.report.tables import Table, error_key, is_list, settings_table
@@ -20,8 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+REPORT_ROWS = 1000
+
 _NOTEBOOK_ROWS = 30
-_REPORT_ROWS = 1000
 # A longer list is a trace, which the plots show.
 _LONGEST_METRIC_LIST = 24
 _CONDITIONS = ("bias", "frequency", "wait", "temperature")
@@ -52,21 +52,26 @@ class Compared:
     @property
     def points(self) -> list[dict[str, Any]]:
         """The conditions of each point, and the readings that the verdict rests on, in A."""
-        records = self._comparison.data.records
-        return [
-            _point(name_of(records[match.observation.source]), match)
-            for match in self._comparison.matches
-        ]
+        names, matches = self._comparison.data.names, self._comparison.matches
+        return [_point(names[match.observation.source], match) for match in matches]
 
     @cached_property
     def metrics(self) -> list[dict[str, Any]]:
         """Each metric of the protocol from the data and from the twin, with errors."""
         rows: list[dict[str, Any]] = []
-        for source, record in enumerate(self._comparison.data.records):
+        data = self._comparison.data
+        for source, (record, name) in enumerate(zip(data.records, data.names, strict=True)):
             own = [each for each in self._comparison.matches if each.observation.source == source]
+            # The scores of a search need all its points, and a user's function is not stored.
+            is_whole = len(own) == len(record.points)
+            if record.protocol == "tune" and (
+                not is_whole or record.experiment["task"]["kind"] == "custom"
+            ):
+                continue
             measured = replace(record, points=[each.observation.point for each in own]).analysis
             twin = replace(record, points=[each.point for each in own]).analysis
-            rows += ({"data": name_of(record)} | row for row in _paired(measured, twin))
+            numbers = [each.observation.number + 1 for each in own]
+            rows += ({"data": name} | row for row in _paired(measured, twin, numbers))
         return rows
 
     def to_dict(self) -> dict[str, Any]:
@@ -89,7 +94,7 @@ class Compared:
 
     def save_report(self, path: Path | str) -> Path:
         """Write the verdict, tables and plots to a new, self-contained HTML page."""
-        page = self._page(_REPORT_ROWS)
+        page = self._page(REPORT_ROWS)
         add_twin(page, self._comparison)
         return page.save(path)
 
@@ -174,12 +179,14 @@ def _point(name: str, match: Match) -> dict[str, Any]:
     }
 
 
-def _paired(measured: Analysis, twin: Analysis) -> Iterator[dict[str, Any]]:
-    """Yield every metric that has an error, from both analyses."""
+def _paired(measured: Analysis, twin: Analysis, numbers: Sequence[int]) -> Iterator[dict[str, Any]]:
+    """Yield every metric that has an error, from both analyses of the points with these numbers."""
     units = measured.units
     pairs: list[tuple[int | None, Any, Any]] = [(None, measured.summary, twin.summary)]
     if len(measured.points) == len(twin.points):
-        numbers = range(1, len(twin.points) + 1)
+        # The rows of a waveform are its samples, and those of a search its evaluations.
+        if len(numbers) != len(twin.points):
+            numbers = range(1, len(twin.points) + 1)
         pairs[:0] = zip(numbers, measured.points, twin.points, strict=True)
     for number, row, twin_row in pairs:
         stated = [key for key in _CONDITIONS if isinstance(row.get(key), float)]

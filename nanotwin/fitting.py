@@ -190,20 +190,24 @@ def _gather(
     sources = list(data) if isinstance(data, list | tuple) else [data]
     if not sources:
         raise InputError("No data were given; name at least one run record or table.")
-    records: dict[object, Record] = {}
+    records: list[Record] = []
+    seen: set[object] = set()
     for source in sources:
         if not isinstance(source, Result | Record | os.PathLike | str):
             raise InputError(
                 f"Data are a Result, or a record's or table's path, not {source!r:.60}."
             )
         record = load_data(source.record if isinstance(source, Result) else source)
-        identity = record.path.resolve() if record.path else record.identity
-        if records.setdefault(identity, record) is not record or sources.count(source) > 1:
+        # A copy of a record keeps its identity, while a table gets a new one each time.
+        identities = {record.identity, record.path.resolve() if record.path else record.identity}
+        if identities & seen:
             raise InputError(
                 f"{record.path or 'A run'} is given twice, which would make the errors too small; "
                 "give it once."
             )
-    return gather(list(records.values()), most_points, added, relative)
+        records.append(record)
+        seen |= identities
+    return gather(records, most_points, added, relative)
 
 
 @contextmanager

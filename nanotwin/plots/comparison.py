@@ -1,16 +1,15 @@
 """Overlays of data and twin, and their residuals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from calibration.comparison import Comparison
-from calibration.data import name_of
 from calibration.verdict import Match
-from nanotwin.plots.style import COLOURS, POINTS, new_figure, si_axis
+from nanotwin.plots.style import COLOURS, POINTS, literal, new_figure, si_axis
 from protocols.analysis.rows import grouped
 from protocols.trace import Trace
 from protocols.units import format_quantity
@@ -26,8 +25,7 @@ def figures(comparison: Comparison) -> dict[str, Figure]:
     found = {}
     by_source = grouped(comparison.matches, lambda match: match.observation.source)
     for source, matches in by_source.items():
-        name = name_of(comparison.data.records[source])
-        name = f"{source + 1}. {name}" if len(by_source) > 1 else name
+        name = comparison.data.names[source]
         direct = [match for match in matches if match.observation.probe.is_direct]
         timed = [match for match in matches if not match.observation.probe.is_direct]
         if direct:
@@ -36,7 +34,8 @@ def figures(comparison: Comparison) -> dict[str, Figure]:
             part = f", {_MOST_PANELS} of {len(timed)}, the worst included"
             title = f"{name}: data (points) and twin (band){part * (len(timed) > _MOST_PANELS)}"
             found[title] = _traces(timed)
-    return found | {"Residuals of all readings": _residuals(list(by_source.values()))}
+    named = {comparison.data.names[source]: matches for source, matches in by_source.items()}
+    return found | {"Residuals of all readings": _residuals(named)}
 
 
 def _bias(match: Match) -> float:
@@ -142,12 +141,12 @@ def _visible(trace: Trace) -> np.ndarray:
     return samples[:, _shown(trace)]
 
 
-def _residuals(records: Sequence[Sequence[Match]]) -> Figure:
+def _residuals(records: Mapping[str, Sequence[Match]]) -> Figure:
     figure, (run, histogram) = new_figure(1, 2, size=(10, 3.4), sharey=True, width_ratios=(3, 1))
-    parts = [np.concatenate([match.residual for match in matches]) for matches in records]
+    parts = [np.concatenate([match.residual for match in own]) for own in records.values()]
     first = 1
-    for number, part in enumerate(parts, start=1):
-        run.plot(first + np.arange(len(part)), part, "o", markersize=3, label=f"data {number}")
+    for name, part in zip(records, parts, strict=True):
+        run.plot(first + np.arange(len(part)), part, "o", markersize=3, label=literal(name))
         first += len(part)
     _mark_two_errors(run)
     run.set(xlabel="Reading", ylabel=_RESIDUAL)

@@ -84,6 +84,24 @@ def test_metrics_stand_side_by_side_and_show_in_a_notebook():
     assert compared._repr_html_().count("<img") == 2
 
 
+def test_metrics_keep_the_numbers_and_names_of_their_data(mocker):
+    mocker.patch("calibration.comparison.MOST_POINTS", 3)
+
+    compared = nanotwin.compare([curves(chip(seed)) for seed in (1, 2)], chip(), budget=0.01)
+
+    points = [(point["data"], point["point"]) for point in compared.points]
+    rows = [(row["data"], row["point"]) for row in compared.metrics if row["metric"] == "current"]
+    assert rows == points
+    assert len(set(points)) == 6
+
+
+def test_a_copy_of_a_record_is_not_taken_for_more_data(tmp_path):
+    measured = curves(chip(), bias=0.1)
+
+    with pytest.raises(nanotwin.InputError, match="given twice"):
+        nanotwin.compare([measured.save(tmp_path / name) for name in ("a.h5", "b.h5")], chip())
+
+
 def test_a_table_without_errors_says_what_was_assumed(tmp_path):
     table = tmp_path / "bare.csv"
     lines = (EXAMPLES / "iv_3x3.csv").read_text(encoding="utf-8").splitlines()[:9]
