@@ -10,14 +10,19 @@ from matplotlib.figure import Figure
 from calibration.comparison import Comparison
 from calibration.verdict import Match
 from nanotwin.plots.style import COLOURS, POINTS, literal, new_figure, si_axis
+from protocols.analysis.pulses import Pulses
 from protocols.analysis.rows import grouped
+from protocols.stimulus import ELECTRODES
 from protocols.trace import Trace
 from protocols.units import format_quantity
 
 _MOST_PANELS = 6
 _COLUMNS = 3
 _MOST_SAMPLES = 300
-_RESIDUAL = "(data − twin) / error"
+_MOST_CURVES = 50
+# In pulse widths; a longer wait would squeeze the pulses into lines.
+_LONGEST_WAIT = 2.0
+_RESIDUAL = "(data − twin)\n/ error"
 
 
 def figures(comparison: Comparison) -> dict[str, Figure]:
@@ -38,16 +43,31 @@ def figures(comparison: Comparison) -> dict[str, Figure]:
     return found | {"Residuals of all readings": _residuals(named)}
 
 
-def _bias(match: Match) -> float:
-    return match.observation.probe.stimulus.drive.extremes()[0]
+def _levels(match: Match) -> tuple[float, ...]:
+    """Return U0 to U6 of a direct current."""
+    stimulus = match.observation.probe.stimulus
+    return (stimulus.drive.extremes()[0], *stimulus.controls)
+
+
+def _held(match: Match, swept: int) -> tuple[float, ...]:
+    """Return the levels with the swept one at zero, so that they are equal along a curve."""
+    return tuple(level * (at != swept) for at, level in enumerate(_levels(match)))
+
+
+def _curve_name(held: tuple[float, ...], settings: list[tuple[float, ...]]) -> str:
+    moved = np.flatnonzero(np.ptp(settings, axis=0))
+    if len(moved) == 1:
+        return f"{ELECTRODES[moved[0]]} = {format_quantity(held[moved[0]], 'V')}"
+    return f"setting {settings.index(held) + 1}"
 
 
 def _curves(matches: Sequence[Match]) -> Figure:
-    """Draw current against bias: a column for each temperature, a colour for each control set."""
+    """Draw current against the swept voltage: a column for each temperature."""
     columns = grouped(matches, lambda match: float(f"{match.point.trace.temperature:.2g}"))
     if len(columns) > _COLUMNS:
         columns = {math.nan: list(matches)}
-    control_sets = list(grouped(matches, lambda match: match.point.stimulus.controls))
+    choices = [list(dict.fromkeys(_held(match, at) for match in matches)) for at in range(7)]
+    swept, settings = min(enumerate(choices), key=lambda choice: len(choice[1]))
     figure, axes = new_figure(
         2,
         len(columns),
@@ -61,25 +81,36 @@ def _curves(matches: Sequence[Match]) -> Figure:
     amperes = si_axis(axes[0, 0], "y", "Current", currents, "A")
     axes[1, 0].set_ylabel(_RESIDUAL)
     for (temperature, shown), (top, bottom) in zip(columns.items(), axes.T, strict=True):
-        volts = si_axis(bottom, "x", "Bias", [_bias(match) for match in matches], "V")
+        name = f"Control {ELECTRODES[swept]}" if swept else "Bias"
+        volts = si_axis(bottom, "x", name, [_levels(match)[swept] for match in matches], "V")
         merged = math.isnan(temperature)
         top.set_title("All temperatures" if merged else format_quantity(temperature, "K"))
         _mark_two_errors(bottom)
-        curves = grouped(shown, lambda m: (m.point.stimulus.controls, m.point.stimulus.temperature))
-        for count, ((controls, asked), curve) in enumerate(curves.items()):
-            number = control_sets.index(controls)
-            label = format_quantity(asked, "K") if merged else f"controls {number + 1}"
-            colour = COLOURS[(count if merged else number) % len(COLOURS)]
-            _draw_curve(top, bottom, sorted(curve, key=_bias), volts, amperes, colour, label)
+        curves = grouped(shown, lambda m: (_held(m, swept), m.point.stimulus.temperature))
+        if len(curves) > _MOST_CURVES:
+            _draw_curve((top, bottom), shown, swept, (volts, amperes), COLOURS[0], None)
+            continue
+        for count, ((held, asked), curve) in enumerate(curves.items()):
+            label = format_quantity(asked, "K") if merged else _curve_name(held, settings)
+            colour = COLOURS[(count if merged else settings.index(held)) % len(COLOURS)]
+            _draw_curve((top, bottom), curve, swept, (volts, amperes), colour, label)
         if 1 < len(curves) <= len(COLOURS):
             top.legend(fontsize="small")
     return figure
 
 
 def _draw_curve(
-    top: Any, bottom: Any, curve: list[Match], volts: float, amperes: float, colour: str, label: str
+    panels: tuple[Any, Any],
+    curve: list[Match],
+    swept: int,
+    scales: tuple[float, float],
+    colour: str,
+    label: str | None,
 ) -> None:
-    bias = np.array([_bias(match) for match in curve]) / volts
+    """Draw data, twin and residuals; points without a label make no curve, and are not joined."""
+    (top, bottom), (volts, amperes) = panels, scales
+    curve = sorted(curve, key=lambda match: _levels(match)[swept])
+    level = np.array([_levels(match)[swept] for match in curve]) / volts
     measured, measured_error, twin, twin_error = (
         np.array(
             [
@@ -89,10 +120,14 @@ def _draw_curve(
         )[..., 0].T
         / amperes
     )
-    top.errorbar(bias, measured, measured_error, color=colour, label=label, **POINTS)
-    top.plot(bias, twin, color=colour, linewidth=1, marker="_" if len(curve) == 1 else None)
-    top.fill_between(bias, twin - twin_error, twin + twin_error, color=colour, alpha=0.25, lw=0)
-    bottom.plot(bias, [match.residual[0] for match in curve], "o", markersize=3.5, color=colour)
+    top.errorbar(level, measured, measured_error, color=colour, label=label, **POINTS)
+    if label is None or len(curve) == 1:
+        top.plot(level, twin, "_", color=colour if label else COLOURS[1], zorder=3)
+    else:
+        top.plot(level, twin, color=colour, linewidth=1)
+        low, high = twin - twin_error, twin + twin_error
+        top.fill_between(level, low, high, color=colour, alpha=0.25, lw=0)
+    bottom.plot(level, [match.residual[0] for match in curve], "o", markersize=3.5, color=colour)
 
 
 def _traces(matches: Sequence[Match]) -> Figure:
@@ -112,12 +147,19 @@ def _traces(matches: Sequence[Match]) -> Figure:
 
 def _draw_trace(panel: Any, match: Match) -> None:
     measured, twin = _visible(match.observation.point.trace), _visible(match.point.trace)
-    seconds = si_axis(panel, "x", "Time", measured[0], "s")
+    edges, axis = match.point.trace.edges[np.append(_shown(match.point.trace), -1)], "Time"
+    if wait := match.point.labels.get("wait"):
+        rise, fall = Pulses.of(match.point.stimulus).first
+        if (cut := wait - _LONGEST_WAIT * (fall - rise)) > 0:
+            axis = "Time, wait shortened"
+            for times in (measured[0], edges):
+                times -= cut * np.clip((times - fall) / wait, 0, 1)
+    seconds = si_axis(panel, "x", axis, measured[0], "s")
     amperes = si_axis(panel, "y", "Current", np.concatenate([measured[1], twin[1]]), "A")
     scales = np.array([[seconds], [amperes], [amperes]])
     panel.errorbar(*measured / scales, color=COLOURS[0], **POINTS | {"markersize": 2.5})
     # Each sample is a mean over its interval, so the twin is drawn in steps.
-    edges = match.point.trace.edges[np.append(_shown(match.point.trace), -1)] / seconds
+    edges /= seconds
     current, error = twin[1:] / amperes
     panel.stairs(current, edges, baseline=None, color=COLOURS[1], linewidth=1)
     band = {"baseline": current - error, "fill": True, "color": COLOURS[1], "alpha": 0.3}
@@ -126,6 +168,7 @@ def _draw_trace(panel: Any, match: Match) -> None:
     frequency = match.observation.probe.frequency
     title = f"Point {match.observation.number + 1}"
     title += f", {format_quantity(frequency, 'Hz')}" if frequency else ""
+    title += f", wait {format_quantity(wait, 's')}" if wait else ""
     panel.set_title(f"{title}: χ²/n = {np.mean(match.residual**2):.3g}", fontsize="medium")
 
 
@@ -143,7 +186,10 @@ def _visible(trace: Trace) -> np.ndarray:
 
 def _residuals(records: Mapping[str, Sequence[Match]]) -> Figure:
     figure, (run, histogram) = new_figure(1, 2, size=(10, 3.4), sharey=True, width_ratios=(3, 1))
-    parts = [np.concatenate([match.residual for match in own]) for own in records.values()]
+    parts = [
+        np.concatenate([match.residual[match.is_telling] for match in own])
+        for own in records.values()
+    ]
     first = 1
     for name, part in zip(records, parts, strict=True):
         run.plot(first + np.arange(len(part)), part, "o", markersize=3, label=literal(name))
@@ -153,7 +199,7 @@ def _residuals(records: Mapping[str, Sequence[Match]]) -> Figure:
     if 1 < len(parts) <= len(COLOURS):
         run.legend(fontsize="small")
     residuals = np.concatenate(parts)
-    reach = max(4.0, 1.05 * float(np.abs(residuals).max()))
+    reach = max(4.0, 1.05 * float(np.abs(residuals).max(initial=0.0)))
     bins = np.linspace(-reach, reach, 22)
     histogram.hist(residuals, bins, orientation="horizontal", alpha=0.6)
     deviation = np.linspace(-4, 4, 100)

@@ -84,6 +84,16 @@ def test_metrics_stand_side_by_side_and_show_in_a_notebook():
     assert compared._repr_html_().count("<img") == 2
 
 
+def test_a_gate_sweep_is_drawn_against_its_control():
+    sets = [(0, level, 0, 0, 0, 0) for level in (-0.05, 0.0, 0.05)]
+    measured = curves(chip(), bias=[0.02, 0.06], controls=sets)
+
+    overlay, _ = nanotwin.compare(measured, chip(), budget=0.01).figures().values()
+
+    assert overlay.axes[1].get_xlabel() == "Control U2 (mV)"
+    assert overlay.axes[0].get_legend_handles_labels()[1] == ["U0 = 20 mV", "U0 = 60 mV"]
+
+
 def test_metrics_keep_the_numbers_and_names_of_their_data(mocker):
     mocker.patch("calibration.comparison.MOST_POINTS", 3)
 
