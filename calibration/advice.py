@@ -26,6 +26,8 @@ def misfit_warning(comparison: Comparison, fitted: Collection[str]) -> str:
     causes = _clues(comparison, fitted)
     if not fitted:
         causes.append("other values of C_ij, C_i or R (`calibrate` fits them)")
+    else:
+        causes.append("a false minimum (try a larger `--budget`, or another start)")
     causes += [
         "offset charges and unequal junctions, which real chips have (`calibrate --effective` "
         "gives parameters whose errors include them)",

@@ -31,6 +31,8 @@ USUAL_SPREAD = Spread(radius=0.05, resistance=0.3, offset_charge=0.5)
 _SCAN_SHARE, _REFINE_SHARE, _VERDICT_SHARE = 0.12, 0.7, 0.18
 # Roughness is measured over a cloud several errors wide; about this much of it lies within one.
 _NEARBY_ROUGHNESS = 0.25
+# Beyond this variance of a trial over that of the data, the trials limit the errors of a fit.
+_STARVED = 10.0
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,12 @@ def fit(data: Data, start: TwinSettings, space: Space, work: Work) -> Fit:
             f"The errors were widened {widening:.2g} times for the mismatch, and may still be too "
             "small: they say how well a wrong model is pinned down.",
         ]
-    elif not converged:
+    if solution.trial_noise > _STARVED:
+        warnings.append(
+            f"The budget left the trials {math.sqrt(solution.trial_noise):.2g} times noisier than "
+            "the data, which widens the errors and can mislead the search. Raise the budget."
+        )
+    if not converged:
         warnings.append(
             "The search was still moving when it stopped. Calibrate again from the fitted twin."
         )

@@ -31,6 +31,9 @@ _FEWEST_ERRORS = 4.0
 _SLOPE_OVER_NOISE = 4.0
 # A minimum within this many widths of a cloud's centre is interpolated, not guessed.
 _INSIDE = 1.3
+# A step that lowers chi-square by more than this is no wandering.
+_PROGRESS = 20.0
+_ROUGH_CHANGE = 0.6
 # Random networks differ far more than trials of one network do.
 _MORE_NETWORKS = 4
 _FIRST_SCATTER = 0.5
@@ -74,7 +77,8 @@ def refine(
             positions = space.simulable(cloud.draw(count, generator))
             outcome = replay.run([space.values(each) for each in positions], swept=swept)
             solution = solve(Surrogate(space, cloud, positions, outcome, slow), setup, space)
-            cloud, is_inside, is_settled = _next_cloud(cloud, solution, widest)
+            is_too_wide = solution.is_rough and replay.spread is None
+            cloud, is_inside, is_settled = _next_cloud(cloud, solution, widest, is_too_wide)
             roughness = solution.roughness
             if is_settled:
                 break
@@ -102,7 +106,9 @@ def _narrowed(cloud: Cloud, noise_change: float) -> Cloud:
     return replace(cloud, shape=cloud.shape * np.where(widths < 0.99 * _WIDEST, factor, 1.0))
 
 
-def _next_cloud(cloud: Cloud, solution: Solution, widest: float) -> tuple[Cloud, bool, bool]:
+def _next_cloud(
+    cloud: Cloud, solution: Solution, widest: float, is_too_wide: bool
+) -> tuple[Cloud, bool, bool]:
     """Return the cloud around a solution, whether that lay inside, and whether little changed."""
     inverse = np.linalg.inv(cloud.shape)
     covariance = inverse @ solution.covariance[np.ix_(cloud.axes, cloud.axes)] @ inverse.T
@@ -110,14 +116,18 @@ def _next_cloud(cloud: Cloud, solution: Solution, widest: float) -> tuple[Cloud,
     errors = np.sqrt(np.maximum(variances, 0.0))
     step = np.abs(cloud.local(solution.position) @ directions)
     # Where the data say little, the minimum wanders without meaning anything.
-    is_inside = bool(np.all(step < np.maximum(_INSIDE, 2 * errors)))
+    wander = 2 * errors * (solution.improvement < _PROGRESS)
+    is_inside = bool(np.all(step < np.maximum(_INSIDE, wander)))
     span = max(_FEWEST_ERRORS, math.sqrt(_SLOPE_OVER_NOISE * solution.slope_noise))
     change = np.clip(span * errors, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-    change = np.where(step < _INSIDE, change, np.maximum(change, 1.3))
+    # A cloud too wide for a quadratic gives large errors, which would keep it wide for good.
+    is_stuck = is_too_wide and bool(np.all(change > 1))
+    change = np.where(
+        step < _INSIDE, _ROUGH_CHANGE if is_stuck else change, np.maximum(change, 1.3)
+    )
     principal, widths, _ = np.linalg.svd(cloud.shape @ directions * change)
     shape = principal * np.minimum(widths, widest)
     ratios = np.linalg.svd(inverse @ shape, compute_uv=False)
-    is_settled = is_inside and bool(
-        np.all(np.abs(np.log(ratios)) < 0.9 * math.log(_LARGEST_CHANGE))
-    )
+    is_similar = bool(np.all(np.abs(np.log(ratios)) < 0.9 * math.log(_LARGEST_CHANGE)))
+    is_settled = is_inside and is_similar and not is_stuck
     return Cloud(solution.position, cloud.axes, shape), is_inside, is_settled

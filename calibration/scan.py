@@ -28,6 +28,8 @@ _GENERATIONS = ((6, 0.25, 0.12), (4, 0.12, 0.08), (2, 0.06, 0.06))
 _FIRST_BLUR = 0.15
 _BEST_FEW = 8
 _NOISE = 12.0
+# The most of its own noise that a trial is forgiven, in units of a reading's weighted variance.
+_MOST_FORGIVEN = 2.0
 
 
 def scan_size(space: Space) -> int:
@@ -150,7 +152,7 @@ class _Judge:
         weight = (self.blurred(blur) + noise) ** -0.5
         target = self._explained(self.target, weight)[1] * weight
         scores, factors, adjusted = [], [], positions.copy()
-        for position, chip, variance in zip(adjusted, outcome.value, outcome.variance, strict=True):
+        for position, chip, scatter in zip(adjusted, outcome.value, outcome.scatter, strict=True):
             gain = self.space.values(position).get(GAIN, 1.0)
             model = self._explained(gain * chip, weight)[1] * weight
             best = float(model @ target / (model @ model)) if model.any() else 1.0
@@ -159,10 +161,16 @@ class _Judge:
             position[self.added_axes] = added
             factors.append([factor])
             # Taking off the trial's own noise keeps quiet trials from looking better than they are.
-            scores.append(np.sum((residual**2 - factor**2 * variance) * weight**2))
+            # Without a cap, the noisiest would win by luck.
+            forgiven = np.minimum(scatter * (factor * weight) ** 2, _MOST_FORGIVEN)
+            scores.append(np.sum((residual * weight) ** 2 - forgiven))
         order = np.argsort(scores)
-        value, variance = outcome.value * factors, outcome.variance * np.square(factors)
-        best_few = Outcome(*(part[order[:_BEST_FEW]] for part in (value, variance, outcome.cost)))
+        scaled = outcome._replace(
+            value=outcome.value * factors,
+            variance=outcome.variance * np.square(factors),
+            scatter=outcome.scatter * np.square(factors),
+        )
+        best_few = Outcome(*(part[order[:_BEST_FEW]] for part in scaled))
         return np.clip(adjusted[order], *self.space.limits), best_few
 
     def _rescale(self, position: Floats, factor: float, slack: float) -> float:

@@ -29,12 +29,21 @@ class Solution:
         What noise in the slopes adds to chi-square over one width of the cloud.
     roughness
         The surrogate's, in A^2 as read.
+    improvement
+        The fall of chi-square from the cloud's centre, over the reduced chi-square that is left.
+    trial_noise
+        The typical Monte Carlo variance of one trial, over that of the data.
+    is_rough
+        Whether the surrogate's roughness outweighs the errors of data and trials.
     """
 
     position: Floats
     covariance: Floats
     slope_noise: float
     roughness: Floats
+    improvement: float
+    trial_noise: float
+    is_rough: bool
 
 
 def solve(surrogate: Surrogate, setup: Setup, space: Space) -> Solution:
@@ -62,11 +71,16 @@ def solve(surrogate: Surrogate, setup: Setup, space: Space) -> Solution:
     most_noise = _most_noise(of_trial * weight**2)
     information = _information(slopes.T @ slopes, noise, most_noise, scatter, prior_widths)
     in_cloud = cloud.shape.T @ noise[np.ix_(cloud.axes, cloud.axes)] @ cloud.shape
+    before, after = (float(np.sum(residuals(at) ** 2)) for at in (cloud.centre, position))
+    trial_noise, roughness = gain**2 * surrogate.noise, gain**2 * surrogate.roughness
     return Solution(
         position,
         _inverse(information + np.diag(prior_widths**-2.0)),
         float(np.trace(in_cloud)) / max(len(cloud.axes), 1),
-        gain**2 * surrogate.roughness,
+        roughness,
+        (before - after) / max(after / len(weight), 1.0),
+        float(np.median(trial_noise / data.variance)),
+        bool(np.mean(roughness / (data.variance + trial_noise)) > 1),
     )
 
 

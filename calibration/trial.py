@@ -27,10 +27,14 @@ _SWEEP_HOLD = 10.0
 
 
 class Outcome(NamedTuple):
-    """The chip's part of each reading in A, its Monte Carlo variance, and each point's cost."""
+    """The chip's part of each reading in A, its Monte Carlo variance, and each point's cost.
+
+    `scatter` is that variance without the allowance for electrons that were never counted.
+    """
 
     value: Floats
     variance: Floats
+    scatter: Floats
     cost: Floats
 
 
@@ -94,7 +98,9 @@ def _play_point(twin: Twin, trial: Trial, number: int) -> Outcome:
         trace = with_current(
             trace, probe.chain.filtered(stimulus, trace.batches[Observable.CURRENT])
         )
-    return Outcome(*probe.read_simulation(trace), np.array([trace.cost]))
+    value, variance = probe.read_simulation(trace)
+    scatter = variance - probe.counting_variance(trace)
+    return Outcome(value, variance, scatter, np.array([trace.cost]))
 
 
 def _play_sweep(twin: Twin, trial: Trial, numbers: list[int]) -> dict[int, Outcome]:
@@ -113,9 +119,9 @@ def _play_sweep(twin: Twin, trial: Trial, numbers: list[int]) -> dict[int, Outco
         draw=first.draw,
     )
     trace = twin.acquire(sweep)
-    value, variance = trace.current, trace.current_error**2
+    values, variances = trace.current[:, np.newaxis], trace.current_error[:, np.newaxis] ** 2
     cost = np.array([trace.cost / len(numbers)])
     return {
-        number: Outcome(value[at : at + 1], variance[at : at + 1], cost)
-        for at, number in enumerate(numbers)
+        number: Outcome(value, variance, variance, cost)
+        for number, value, variance in zip(numbers, values, variances, strict=True)
     }

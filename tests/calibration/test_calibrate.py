@@ -2,7 +2,6 @@
 
 import json
 import math
-import pickle
 from pathlib import Path
 
 import pytest
@@ -157,17 +156,3 @@ def test_values_written_into_a_network_read_back():
         network = with_values(twin.description.network, TRUTH)
 
         assert nominal_values(network) == pytest.approx(TRUTH, rel=1e-9, abs=0)
-
-
-def test_trials_on_a_scheduler_give_the_same_fit(mocker):
-    def remote_map(function, tasks):
-        return [pickle.loads(pickle.dumps(function))(pickle.loads(pickle.dumps(t))) for t in tasks]
-
-    opened = mocker.patch("nanotwin.fitting.open_mapper")
-    opened.return_value.__enter__.return_value = remote_map
-    options = {"data": curves(chip()), "device": chip(), "fix": CAPACITANCES, "budget": 0.3}
-
-    remote = nanotwin.calibrate(**options, scheduler="cluster")
-
-    opened.assert_called_once_with("cluster")
-    assert remote.parameters == nanotwin.calibrate(**options, workers=2).parameters

@@ -8,6 +8,8 @@ import pytest
 from calibration.data import gather
 from calibration.estimates import Estimates
 from calibration.parameters import Parameter, Space
+from calibration.replay import Replay
+from calibration.scan import _Judge
 from calibration.setup_effects import Setup
 from calibration.solution import solve
 from calibration.surrogate import Cloud, Surrogate
@@ -18,6 +20,7 @@ from protocols.records import Record
 from protocols.signals import Constant, Piecewise
 from protocols.stimulus import Observable, Stimulus
 from protocols.trace import Trace
+from twin.settings import TwinSettings
 
 PICO = 1e-12
 NAMES = ("junction_capacitance", "substrate_capacitance", "resistance")
@@ -54,7 +57,8 @@ def fit_of(model, generator, trial_noise):
     positions = CLOUD.draw(CLOUD.size, generator)
     values = np.array([model(each) for each in positions])
     values += trial_noise * generator.standard_normal(values.shape)
-    outcome = Outcome(values * PICO, np.full(values.shape, (trial_noise * PICO) ** 2), values)
+    variance = np.full(values.shape, (trial_noise * PICO) ** 2)
+    outcome = Outcome(values * PICO, variance, variance, values)
     surrogate = Surrogate(SPACE, CLOUD, positions, outcome, np.ones(30))
     return solve(surrogate, Setup(data), SPACE)
 
@@ -126,3 +130,16 @@ def test_monte_carlo_noise_does_not_pass_for_a_constraint():
 
     assert not any(each["substrate_capacitance"].constrained for each in found)
     assert all(each["junction_capacitance"].constrained for each in found)
+
+
+@pytest.mark.parametrize("scatter", [0.0, 1e4], ids=["uncounted electrons", "true noise"])
+def test_the_scan_does_not_prefer_a_wrong_trial_for_its_large_errors(scatter):
+    truth = np.linspace(-50, 50, 30)
+    data = data_of((truth[:, None] + [-1, 1])[..., None], stated_error=True)
+    values, each = np.array([truth**3 / 2500, truth]) * PICO, np.ones(30) * PICO**2
+    variances = np.outer([1e4, 0], each), np.outer([scatter, 0], each)
+    scorer = _Judge(Replay(data, TwinSettings(), map, lambda: None), SPACE, slow=True)
+
+    ranked, _ = scorer.ranked(np.eye(3)[:2], Outcome(values, *variances, np.ones((2, 30))), 0.06, 0)
+
+    assert ranked[0, 1] == 1

@@ -11,6 +11,7 @@ import pytest
 import nanotwin
 from nanotwin.cluster import open_mapper
 from protocols.errors import DeviceError, InputError
+from tests.calibration.chips import CAPACITANCES, chip, curves
 from tests.runs.toy import assert_same_points
 
 distributed = pytest.importorskip("distributed")
@@ -51,6 +52,14 @@ def test_a_run_equals_the_local_one_although_a_worker_is_killed(cluster, client,
 
     victim.wait(30)
     assert_same_points(nanotwin.open_run(spread.path).record.points, local.record.points)
+
+
+def test_a_calibration_equals_the_local_one(cluster, client):
+    options = {"data": curves(chip()), "device": chip(), "fix": CAPACITANCES, "budget": 0.3}
+
+    spread = nanotwin.calibrate(**options, scheduler=cluster.scheduler_address)
+
+    assert spread.to_dict() == nanotwin.calibrate(**options, workers=2).to_dict()
 
 
 def test_results_keep_their_order_and_few_tasks_are_in_flight(cluster, client):
