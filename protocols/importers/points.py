@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -57,9 +56,10 @@ def points_of(files: Sequence[Channels]) -> tuple[str, list[Point], list[str]]:
 def _series_warnings(protocol: str, points: Sequence[Point]) -> list[str]:
     """Warn where a summary would part points that belong together, or join those that do not."""
     warnings = []
-    temperatures = sorted({point.stimulus.temperature or 0.0 for point in points})
-    close = [pair for pair in pairwise(temperatures) if pair[0] > (1 - SAME_TEMPERATURE) * pair[1]]
-    if close:
+    kelvins = np.unique([point.stimulus.temperature or 0.0 for point in points])
+    runs = np.split(kelvins, np.flatnonzero(np.diff(kelvins) > SAME_TEMPERATURE * kelvins[1:]) + 1)
+    # A longer run of close temperatures is a ramp.
+    if close := [run for run in runs if 0 < np.ptp(run) <= SAME_TEMPERATURE * run[-1]]:
         warnings.append(
             f"{close[0][0]:g} K and {close[0][1]:g} K count as two temperatures, each with its own "
             "summary. If they are readings of one setpoint, state the setpoint instead."

@@ -25,6 +25,8 @@ _DRIVES += "drive voltage, input voltage, source voltage"
 _OUTPUTS = "i, i7, current, iout, isd, ids, output, output 0, output current, measured current"
 _ERRORS = "i err, i error, di, sigma i, err, error, current err, current error, uncertainty"
 _TEMPERATURES = ("T", "temperature", "temp", "sample temperature")
+# In V; an amplifier holds its input nearer to ground than this.
+_GROUNDED = 1e-4
 UNKNOWN_REMEDIES = {
     "controls": 'the control voltages (--controls "10 mV,0,0,0,0,0", or "0" if all were grounded; '
     "or columns 'U1 (mV)' to 'U6 (mV)')",
@@ -219,6 +221,12 @@ def channels_of(table: Table, options: ImportOptions) -> Channels:
         roles.warnings.append(
             "No divider is stated, so the recorded drive counts as the voltage at the chip. "
             "Give --divider (1 if there is none)."
+        )
+    held = table.find("U7", unit="V")
+    if held and held.name != output.name and np.any(np.abs(held.values) > _GROUNDED):
+        roles.warnings.append(
+            f"{table.source}: column {held.name!r} is not 0 V, but the output counts as grounded. "
+            "Give all voltages relative to U7."
         )
     unit, gain, zeros = "V" if options.gain else "A", options.gain, np.broadcast_to(0.0, len(table))
     return Channels(

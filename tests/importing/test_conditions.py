@@ -120,6 +120,20 @@ def test_wrong_options_are_refused(tmp_path, options, message):
         import_data(scope_file(tmp_path / "a.csv"), **SCOPE | options)
 
 
+@pytest.mark.parametrize("level", [0, 5])
+def test_an_output_electrode_off_ground_is_reported(tmp_path, level):
+    path = save(tmp_path / "a.csv", ["U0 (mV),U7 (mV),I (pA)", f"10,{level},2"])
+
+    assert any("relative to U7" in each for each in import_data(path).warnings) == bool(level)
+
+
+def test_a_temperature_ramp_is_not_taken_for_a_jittering_thermometer(tmp_path):
+    kelvins = np.linspace(50, 60, 40)
+    path = save(tmp_path / "a.csv", ["U (mV),T (K),I (pA)", *rows(np.ones(40), kelvins, kelvins)])
+
+    assert not any("setpoint" in warning for warning in import_data(path).warnings)
+
+
 def test_a_gain_is_not_applied_to_amperes(tmp_path):
     with pytest.raises(InputError, match="amperes already"):
         import_data(save(tmp_path / "a.csv", ["U (V),I (A)", "1,2"]), gain=1e9)
