@@ -62,7 +62,8 @@ class Twin(Device):
         self._acquisitions = 0
 
     def __repr__(self) -> str:
-        return f"Twin({self.description.model_dump(exclude_unset=True)})"
+        keys = self.description.model_dump(exclude_unset=True)
+        return f"Twin({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The matrices are large, and follow exactly from the description.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.ticker import EngFormatter, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from nanotwin.plots.style import COLOURS, POINTS
 from protocols.analysis.rows import Row, grouped
@@ -54,7 +54,10 @@ def logarithmic_x(axes: Any, name: str, unit: str) -> None:
     axes.set_xscale("log")
     low, high = axes.get_xlim()
     axes.xaxis.set_major_formatter(EngFormatter(unit))
-    axes.xaxis.set_minor_formatter(EngFormatter(unit) if high < 4 * low else NullFormatter())
+    # Under two decades, the powers of ten alone could leave a single label.
+    axes.xaxis.set_minor_formatter(EngFormatter(unit) if high < 100 * low else NullFormatter())
+    if 4 * low <= high < 100 * low:
+        axes.xaxis.set_minor_locator(LogLocator(subs=(2, 5) if high < 20 * low else (3,)))
     axes.set_xlabel(name)
 
 

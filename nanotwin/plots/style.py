@@ -22,12 +22,19 @@ DPI = 130
 _SHEET = 14 * DPI
 
 
+class _NotebookFigure(Figure):
+    """A figure that a notebook shows, although pyplot has not registered its display."""
+
+    def _repr_png_(self) -> bytes:
+        return to_png(self)
+
+
 def new_figure(
     rows: int = 1, columns: int = 1, *, size: tuple[float, float] | None = None, **options: Any
 ) -> tuple[Figure, Any]:
     """Return a figure and its axes, as `Figure.subplots` gives them; `size` is in inches."""
     size = size or (1.2 + 4.8 * columns, 1.4 + 2.6 * rows)
-    figure = Figure(figsize=size, dpi=DPI, layout="constrained")
+    figure = _NotebookFigure(figsize=size, dpi=DPI, layout="constrained")
     axes = figure.subplots(rows, columns, **options)
     for panel in figure.axes:
         panel.set_prop_cycle(color=COLOURS)

@@ -193,3 +193,8 @@ def test_ctrl_c_stops_an_endless_acquisition_and_leaves_the_twin_usable():
 def test_what_would_not_fit_is_refused_by_the_check(stimulus, words):
     with pytest.raises(LimitError, match=words):
         Twin().check(stimulus)
+
+
+def test_a_twin_prints_as_the_call_that_makes_it():
+    twin = Twin(temperature="4.2 K", network={"lattice": 3, "disorder": {"seed": 2}})
+    assert eval(repr(twin)).description == twin.description
