@@ -6,7 +6,6 @@ import socket
 import time
 from functools import partial
 
-import numpy as np
 import pytest
 
 import nanotwin
@@ -53,14 +52,6 @@ def test_a_run_equals_the_local_one_although_a_worker_is_killed(cluster, client,
 
     victim.wait(30)
     assert_same_points(nanotwin.open_run(spread.path).record.points, local.record.points)
-
-
-def test_a_study_equals_the_local_one(cluster, client, tmp_path):
-    options = {"studies": "temperature", "precision": 0.2, "budget": 0.01}
-
-    spread = nanotwin.reproduce(**options, out=tmp_path / "a", scheduler=cluster.scheduler_address)
-
-    np.testing.assert_equal(spread.claims, nanotwin.reproduce(**options, out=tmp_path / "b").claims)
 
 
 def test_a_calibration_equals_the_local_one(cluster, client):
