@@ -1,5 +1,6 @@
 """The `nanotwin` command. Each subcommand is a module that is imported only when it is used."""
 
+import glob
 import io
 import logging
 import os
@@ -53,6 +54,16 @@ def _dispatch(arguments: Sequence[str] | None) -> object:
         raise InputError(f"{error}\nAdd --help to see what is accepted.") from None
 
 
+def expand_wildcards(arguments: Sequence[str]) -> list[str]:
+    """Replace patterns such as *.csv by the files they match, which Windows shells leave undone."""
+    expanded: list[str] = []
+    for argument in arguments:
+        is_pattern = "*" in argument or "?" in argument
+        matches = glob.glob(argument.replace("[", "[[]")) if is_pattern else []  # noqa: PTH207
+        expanded += sorted(matches) or [argument]
+    return expanded
+
+
 class _WarningPrinter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         print_note(f"Warning: {record.getMessage()}")
@@ -96,6 +107,8 @@ def _fail(code: int, message: str, error: BaseException) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit code."""
+    if arguments is None and os.name == "nt":
+        arguments = expand_wildcards(sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

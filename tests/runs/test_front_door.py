@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import nanotwin
-from nanotwin.cli import main
+from nanotwin.cli import expand_wildcards, main
 from nanotwin.cluster import open_mapper
 from nanotwin.loading import load_experiment
 from protocols.runner import run_experiment
@@ -194,3 +194,11 @@ def test_show_compares_sweeps_relative_to_the_first(capsys):
     assert first["clipped_volume"] < first["effective_volume"]
     assert json.loads(capsys.readouterr().out)["summary"]["radius"] == pytest.approx(alone / 2)
     assert len(Path("both.csv").read_text(encoding="utf-8").splitlines()) == 17
+
+
+def test_wildcards_that_a_windows_shell_passes_on_are_expanded():
+    Path("run [1]").mkdir()
+    Path("run [1]", "a.h5").touch()
+    typed = ["show", "*.toml", "run [1]/*.h5", "*.csv", "--json"]
+    matched = ["sine.toml", "twin.toml", str(Path("run [1]", "a.h5"))]
+    assert expand_wildcards(typed) == ["show", *matched, "*.csv", "--json"]
