@@ -9,6 +9,8 @@ from protocols.trace import Estimate, Trace
 
 # The share of the budget spent on looking for a signal.
 _PATIENCE = 0.02
+# In s. That share of a small budget would end at the first look, and miss a plain signal.
+_LEAST_PATIENCE = 1.0
 
 
 def _is_null(estimate: Estimate) -> bool:
@@ -23,7 +25,8 @@ class _PatientGoal(Goal):
     def shortfall(self, trace: Trace) -> float:
         needed = super().shortfall(trace)
         if trace.cost > 0 and self.is_absent(self.statistic(trace)):
-            patience = _PATIENCE * self.budget / trace.cost
+            seconds = max(_PATIENCE * self.budget, min(_LEAST_PATIENCE, self.budget / 2))
+            patience = seconds / trace.cost
             # A last small round would cost more in settling than it adds.
             return min(needed, patience) if patience > 2 else 0.0
         return needed

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 
+import nanotwin
 from protocols.experiments.dc import DC
 from protocols.experiments.paired_pulse import PairedPulse
 from protocols.experiments.sine import Sine
@@ -86,3 +87,10 @@ def test_pulses_in_blockade_end_at_the_first_look():
 
     assert point.trace.weights.sum() == point.stimulus.repeats
     assert math.isnan(experiment.analyse([point]).points[0]["ppr"])
+
+
+def test_a_small_budget_finds_a_current_that_the_first_look_misses():
+    experiment = DC(bias="4 mV", temperature="48 K", budget="2 s", precision=0.1)
+    (point,) = nanotwin.run(experiment).points
+    assert point["current_bound"] is None
+    assert point["current"] > 5 * point["current_error"]
