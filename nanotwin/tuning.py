@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -48,14 +49,17 @@ def tune(
         What is played to get those traces: stimuli, or an experiment such as ``DC(bias=...)``.
         Controls that they leave grounded are tuned.
     options
-        Those of `run`: resume, dry_run, twin, workers, scheduler and progress.
+        Those of `run`: resume, dry_run, twin, workers, scheduler and progress. Any other replaces
+        that key of the task, such as ``evaluations=200``.
     """
     chosen = device if isinstance(device, Device) else load_device(device)
-    search = load_search(task) if isinstance(task, Path | str) else task
+    search = _load_search(task) if isinstance(task, Path | str) else task
     if score is not None or stimuli is not None:
         search = _with_own_task(search, score, stimuli, chosen)
     if not isinstance(search, Tune):
         raise InputError(f"The task is a Tune or a file's path, not {task!r:.60}.")
+    keys = options.keys() - signature(run).parameters.keys()
+    search = search.replace(**{key: options.pop(key) for key in keys})
     if start is not None:
         search = _refining(search, start if isinstance(start, Result) else open_run(start))
     _warn_of_a_partial_start(search, chosen)
@@ -63,7 +67,7 @@ def tune(
     return run(search, device, out, **options)
 
 
-def load_search(path: Path | str) -> Tune:
+def _load_search(path: Path | str) -> Tune:
     """Return the search that a TOML file describes."""
     search = load_experiment(path)
     if not isinstance(search, Tune):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from nanotwin.cli import output
 from nanotwin.cli.run import print_analysis, resume_hint, save_plot
@@ -60,17 +61,15 @@ def command(
     """
     from nanotwin.api import fresh_record_path
     from nanotwin.result import headline
-    from nanotwin.tuning import load_search, tune
+    from nanotwin.tuning import tune
 
     flags = {"evaluations": evaluations, "time_limit": time_limit, "seed": seed}
-    search = load_search(task).replace(
-        **{key: flag for key, flag in flags.items() if flag is not None}
-    )
+    changes: dict[str, Any] = {key: flag for key, flag in flags.items() if flag is not None}
     if out is None and not resume:
         out = fresh_record_path(task.stem + "-dry-run" * dry_run)
     with resume_hint(out), output.progress_bar(task.name) as progress:
         result = tune(
-            search,
+            task,
             device,
             out,
             start=start,
@@ -80,6 +79,7 @@ def command(
             workers=workers,
             scheduler=scheduler,
             progress=progress,
+            **changes,
         )
     output.print_note(f"Saved {out}")
     if json:

@@ -109,3 +109,8 @@ def test_other_protocols_are_neither_tasks_nor_starts(tmp_path, capsys):
 
     assert "nanotwin run" in tune(capsys, EXAMPLES / "sine.toml")[1]
     assert "is a dc run" in tune(capsys, EXAMPLES / "tune_xor.toml", "--start", run)[1]
+
+
+def test_a_misspelt_key_from_python_is_named():
+    with pytest.raises(nanotwin.InputError, match="evaluations"):
+        nanotwin.tune(EXAMPLES / "tune_or.toml", evaluatons=20)
