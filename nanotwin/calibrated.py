@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from calibration.estimates import Estimates, Fitted
 from calibration.fit import Fit, spread_of
-from nanotwin.compared import REPORT_ROWS, Compared, add_twin, headline, metric_tables
+from nanotwin.compared import Compared, add_twin, headline, metric_tables
 from nanotwin.report import Page, write_new
 from nanotwin.report.tables import Table
+from nanotwin.result import REPORT_ROWS
 from protocols.units import format_quantity
 from twin.device import Twin
 

@@ -12,6 +12,7 @@ from calibration.comparison import Comparison
 from calibration.verdict import Match
 from nanotwin.report import Page
 from nanotwin.report.tables import Table, error_key, is_list, settings_table
+from nanotwin.result import NOTEBOOK_ROWS, REPORT_ROWS
 from protocols.experiment import Analysis
 from protocols.units import format_quantity
 
@@ -19,9 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-REPORT_ROWS = 1000
 
-_NOTEBOOK_ROWS = 30
 # A longer list is a trace, which the plots show.
 _LONGEST_METRIC_LIST = 24
 _CONDITIONS = ("bias", "frequency", "wait", "temperature")
@@ -102,7 +101,7 @@ class Compared:
         return f"<Compared: {headline(self._comparison)}>"
 
     def _repr_html_(self) -> str:
-        return self._page(_NOTEBOOK_ROWS).html(fragment=True)
+        return self._page(NOTEBOOK_ROWS).html(fragment=True)
 
     def _page(self, max_rows: int) -> Page:
         page = Page("Data and twin")

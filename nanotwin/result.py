@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 _NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?(?: [afpnumkMGT]?(?:Hz|[AVsK])\b)?")
 _SHOWN_ELSEWHERE = ("warnings", "positions")
-_NOTEBOOK_ROWS = 30
-_REPORT_ROWS = 1000
+NOTEBOOK_ROWS = 30
+REPORT_ROWS = 1000
 
 
 class Result:
@@ -124,7 +124,7 @@ class Result:
 
     def _repr_html_(self) -> str:
         page = Page(headline(self.record))
-        _add_findings(page, self, _NOTEBOOK_ROWS)
+        _add_findings(page, self, NOTEBOOK_ROWS)
         return page.html(fragment=True)
 
 
@@ -146,7 +146,7 @@ def spreadsheet_rows(result: Result) -> list[dict[str, Any]]:
 def add_report(page: Page, result: Result) -> None:
     """Add the findings and the settings of a run to a page."""
     record = result.record
-    _add_findings(page, result, _REPORT_ROWS)
+    _add_findings(page, result, REPORT_ROWS)
     page.heading("Settings")
     page.text("Quantities without a unit are in SI units.")
     origin = {

@@ -133,7 +133,7 @@ class _Walker(NamedTuple):
     exact: Floats
 
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 def _jit(function: Callable[..., Any]) -> Any:
@@ -145,7 +145,8 @@ def _jit(function: Callable[..., Any]) -> Any:
 
 def _private(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Compile for calls from jitted code alone, which needs no wrapper and no cache."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**_OPTIONS, **options)
 
 
 _inlined = _private(_nrt=False, forceinline=True)
