@@ -55,9 +55,11 @@ def find_crossing(frequencies: Sequence[float], balances: Sequence[Estimate]) ->
     ends = slice(below, below + 2)
     root = float(np.interp(0.0, value[ends], position[ends]))
     crossing = Crossing(Estimate(math.exp(root), math.nan), 1.0)
+    # A rough point can change sign by chance, while the precise ones put the zero just beyond it.
+    lowest, highest = position[0] - 2 * _STRAIGHT, position[-1] + 2 * _STRAIGHT
     for _ in range(_REFITS):
         (level, slope), covariance = _line(position - root, value, error)
-        if slope <= 0 or not position[0] <= root - level / slope <= position[-1]:
+        if slope <= 0 or not lowest <= root - level / slope <= highest:
             break
         gradient = np.array([1.0, -level / slope]) / slope
         root -= level / slope

@@ -84,6 +84,11 @@ class Cutoff(SineDriven):
             summaries.append({"temperature": temperature, **entries("cutoff_frequency", found)})
             if crossing is None:
                 warnings.append(self._no_crossing(own, temperature))
+            elif math.isnan(found.error):
+                warnings.append(
+                    f"The cutoff{at_temperature(temperature)} is only interpolated between two "
+                    "points, and its error is unknown. Raise `budget` or `repeats`."
+                )
         summary = first_and_all(summaries or [entries("cutoff_frequency", UNKNOWN)])
         return Analysis([self._row(point) for point in points], summary, warnings, _UNITS)
 
@@ -134,8 +139,8 @@ class Cutoff(SineDriven):
 
     def _is_final(self, crossing: Crossing, pair: Sequence[float]) -> bool:
         value, error = crossing.frequency
-        allowed = math.inf if self.repeats else (self.precision or DEFAULT_PRECISION) * value
-        return pair[0] <= value <= pair[1] and not error > allowed
+        is_precise = bool(self.repeats) or error <= (self.precision or DEFAULT_PRECISION) * value
+        return pair[0] <= value <= pair[1] and is_precise
 
     def _goal(self, error: float, relative: float = 0.0) -> Goal | None:
         statistic = partial(balance, harmonics=self.harmonics)

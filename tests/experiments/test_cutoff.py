@@ -83,3 +83,11 @@ def test_each_temperature_gets_its_own_search():
 def test_a_device_with_one_current_is_refused_with_advice():
     with pytest.raises(LimitError, match="Bode sweep"):
         measure_all(CUTOFF, Formula(lambda stimulus: tones(stimulus, [1e-12])))
+
+
+def test_a_rough_point_of_the_wrong_sign_does_not_outweigh_precise_ones():
+    frequencies = [20e6, 142.3e6, 124.9e6, 143.9e6]
+    balances = [(-1.96, 0.125), (0.062, 0.041), (-0.165, 0.006), (-0.015, 0.005)]
+    value, error = find_crossing(frequencies, balances).frequency
+    through_the_precise_two = 143.9e6 * (143.9 / 124.9) ** (0.015 / 0.150)
+    assert abs(value - through_the_precise_two) < error < 0.01 * value
