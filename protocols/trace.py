@@ -107,7 +107,7 @@ class Trace:
         """Return the weighted mean of two independent traces of the same cycle."""
         weights = np.concatenate([self.weights, other.weights])
         pooled = {
-            name: pool(np.concatenate([values, other.batches[name]]), weights)
+            name: pool(np.concatenate([values, other.batches[name]]), weights, dealt=True)
             for name, values in self.batches.items()
         }
         share = float(other.weights.sum() / weights.sum())
@@ -137,11 +137,17 @@ def jackknife_error(replicas: Floats) -> Any:
     return spread * (np.sqrt(count - 1) if count > 1 else np.nan)
 
 
-def pool(repeats: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Deal the rows of `repeats` into at most `MAX_BATCHES` weighted means, with their weights."""
+def pool(repeats: Floats, weights: Floats, *, dealt: bool = False) -> tuple[Floats, Floats]:
+    """Return at most `MAX_BATCHES` weighted means of the rows of `repeats`, with their weights.
+
+    Neighbours are pooled, so that slow noise shows in the scatter. With `dealt`, rows go to the
+    batches in turn, which keeps those equally heavy when later rows weigh more.
+    """
     if len(repeats) <= MAX_BATCHES:
         return repeats, weights
-    hands = [slice(first, None, MAX_BATCHES) for first in range(MAX_BATCHES)]
+    rows = np.arange(len(repeats))
+    batch = rows % MAX_BATCHES if dealt else rows * MAX_BATCHES // len(rows)
+    hands = [np.flatnonzero(batch == number) for number in range(MAX_BATCHES)]
     shaped = weights.reshape(-1, *[1] * (repeats.ndim - 1))
     totals = np.array([weights[hand].sum() for hand in hands])
     sums = np.array([(repeats[hand] * shaped[hand]).sum(axis=0) for hand in hands])

@@ -109,3 +109,9 @@ def test_sample_means_match_a_fine_sum_and_survive_storing(signal):
 def test_a_senseless_stimulus_cannot_be_built(build):
     with pytest.raises(InputError):
         build()
+
+
+def test_pooling_leaves_a_drift_in_the_scatter():
+    drift = np.linspace(0, 1, 3200)[:, np.newaxis]
+    batches, _ = pool(drift, np.ones(len(drift)))
+    assert batches.std() == approx(drift.std(), rel=0.01)
