@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 # Controllers renew their readings ten times a second.
 _READING_LIFE = 0.1
+_SILENT_WAIT = 10.0
 _BATH_TOLERANCE = 0.01
 
 
@@ -68,8 +69,7 @@ class Cryostat:
         # If the wait is cut short, the old target is no longer the controller's.
         self._target = None
         self._link.call(lambda driver: driver.regulate(heater, target, table.heater_range))
-        log.info("Waiting for %s.", format_quantity(target, "K"))
-        started, since = time.monotonic(), math.inf
+        started, since, announced = time.monotonic(), math.inf, False
         self._read_at = -math.inf
         while True:
             reading, now = self.temperature(), time.monotonic()
@@ -83,6 +83,13 @@ class Cryostat:
                     f"The temperature did not settle at {target:g} K within {table.max_wait:g} s; "
                     f"{self._link} reads {shown}. Check the sensor and the heater range, "
                     "or raise max_wait or tolerance."
+                )
+            if now - started > _SILENT_WAIT and not announced:
+                announced = True
+                log.warning(
+                    "Waiting up to %s for a stable %s; the thermometer reads %s.",
+                    format_quantity(table.max_wait, "s"),
+                    *(format_quantity(kelvin, "K") for kelvin in (target, reading)),
                 )
             self._pause(min(max(table.stable_time / 20, _READING_LIFE), 1.0))
 

@@ -48,6 +48,10 @@ class Rig(Device):
         self._session: Session | None = None
         self._details: dict[str, Any] = {}
 
+    def __repr__(self) -> str:
+        limits = ", ".join(f"{limit:g}" for limit in self._voltage_limits)
+        return f"<Rig: U0 to U7 limited to {limits} V>"
+
     @property
     def capabilities(self) -> Capabilities:
         """What the limits and the sources allow; only the current can be seen."""

@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import nanotwin
 from nanotwin.cli.output import print_note
@@ -66,7 +66,9 @@ def expand_wildcards(arguments: Sequence[str]) -> list[str]:
 
 class _WarningPrinter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print_note(f"Warning: {record.getMessage()}")
+        # A closed terminal must not raise inside whatever logs, such as a ramp to zero.
+        with suppress(OSError):
+            print_note(f"Warning: {record.getMessage()}")
 
 
 @contextmanager

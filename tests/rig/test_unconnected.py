@@ -230,10 +230,11 @@ def test_passing_through_the_target_is_not_being_stable(mocker):
     assert clock() == 62 + 60
 
 
-def test_a_temperature_that_never_settles_ends_the_wait(mocker):
+def test_a_temperature_that_never_settles_ends_the_wait(mocker, caplog):
     cryostat, _ = cryostat_reading(mocker, [3.0], max_wait=100)
     with pytest.raises(DeviceError, match=r"did not settle at 4\.2 K.*reads 3 K"):
         cryostat.reach(4.2)
+    assert caplog.text.count("Waiting up to 100 s for a stable 4.2 K") == 1
 
 
 def test_a_target_is_set_again_after_another_was_missed(mocker):
