@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -99,15 +100,22 @@ def ratio(top: Estimate, bottom: Estimate) -> Estimate:
 
 
 def largest(estimates: Iterable[Estimate]) -> Estimate:
-    """Return the estimate of the greatest value; unknown if any is."""
-    listed = list(estimates)
-    return listed[int(np.argmax([each.value for each in listed]))]
+    """Return the estimate of the greatest value; unknown if any is.
+
+    The greatest of several near-equal values is partly luck. Its error is widened until two errors
+    are as rarely exceeded by any of them as by a single one (Bonferroni).
+    """
+    values, errors = np.array(list(estimates), dtype=float).T
+    value, error = (float(part[np.argmax(values)]) for part in (values, errors))
+    rivals = max(int(np.sum(value - values <= 2 * np.hypot(errors, error))), 1)
+    normal = NormalDist()
+    return Estimate(value, -error * normal.inv_cdf(normal.cdf(-2) / rivals) / 2)
 
 
 def smallest(estimates: Iterable[Estimate]) -> Estimate:
-    """Return the estimate of the least value; unknown if any is."""
-    listed = list(estimates)
-    return listed[int(np.argmin([each.value for each in listed]))]
+    """Return the estimate of the least value, as `largest` does for the greatest."""
+    value, error = largest(Estimate(-each.value, each.error) for each in estimates)
+    return Estimate(-value, error)
 
 
 def power_law(by_size: Mapping[int, Estimate]) -> tuple[Estimate, Estimate]:

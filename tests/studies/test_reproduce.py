@@ -10,7 +10,7 @@ from pytest import approx
 import nanotwin
 from nanotwin.cli import main
 from nanotwin.studies import STUDIES
-from nanotwin.studies.claims import Claim, power_law, ratio
+from nanotwin.studies.claims import Claim, power_law, ratio, smallest
 from protocols.trace import Estimate
 
 TINY = {
@@ -104,3 +104,12 @@ def test_bad_arguments_are_refused(arguments, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["reproduce", *arguments]) == 2
     assert not list(tmp_path.iterdir())
+
+
+def test_the_least_of_many_equal_values_rarely_differs_from_them():
+    draws = np.random.default_rng(1).normal(1, 0.1, (1000, 32))
+    least = (smallest(Estimate(value, 0.1) for value in row) for row in draws)
+    differing = sum(Claim("", "", each, low=1).verdict == "differs" for each in least)
+    # Taken at its own error, the least would differ half of the time.
+    assert differing < 100
+    assert smallest([Estimate(0, 0.1), Estimate(5, 0.1)]) == approx((0, 0.1))
