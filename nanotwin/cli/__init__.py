@@ -1,5 +1,7 @@
 """The `nanotwin` command. Each subcommand is a module that is imported only when it is used."""
 
+import atexit
+import gc
 import glob
 import io
 import logging
@@ -109,8 +111,11 @@ def _fail(code: int, message: str, error: BaseException) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit code."""
-    if arguments is None and os.name == "nt":
-        arguments = expand_wildcards(sys.argv[1:])
+    if arguments is None:
+        # Searching the imported libraries for garbage, now and at exit, costs most of a second.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
+        arguments = expand_wildcards(sys.argv[1:]) if os.name == "nt" else sys.argv[1:]
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
