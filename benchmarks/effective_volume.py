@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from protocols.analysis.volume import Cloud, Scale, measure_cloud
+from protocols.analysis.volume import HarmonicFeatures, Scale, measure_cloud
 
 
 def main() -> None:
@@ -12,8 +12,10 @@ def main() -> None:
     random = np.random.default_rng(0)
     noise = np.broadcast_to(0.1 * np.eye(8), (1000, 8, 8))
     clouds = {
-        "Gaussian": Cloud(random.normal(size=(1000, 8)), noise),
-        "heavy-tailed": Cloud(random.standard_t(3, size=(1000, 8)) * 0.6 ** np.arange(8), noise),
+        "Gaussian": HarmonicFeatures(random.normal(size=(1000, 8)), noise),
+        "heavy-tailed": HarmonicFeatures(
+            random.standard_t(3, size=(1000, 8)) * 0.6 ** np.arange(8), noise
+        ),
     }
     for name, cloud in clouds.items():
         for gamma in (0.5, 1.0, 2.0):

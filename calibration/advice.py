@@ -10,7 +10,7 @@ from calibration.comparison import Comparison
 from calibration.estimates import Estimates
 from calibration.networks import JUNCTION, RESISTANCE, SUBSTRATE
 from calibration.parameters import GAIN, NETWORK, OFFSET, STRAY, TEMPERATURE, UNITS
-from calibration.setup_effects import Setup
+from calibration.setup_effects import ChainCorrections
 from protocols.constants import BOLTZMANN, ELEMENTARY_CHARGE
 from protocols.units import format_quantity
 from twin.device import Twin
@@ -105,7 +105,7 @@ def _rounded(value: float) -> float:
 
 def _clues(comparison: Comparison, fitted: Collection[str]) -> list[str]:
     """Return the simple corrections that would remove most of the mismatch."""
-    matches, setup = comparison.matches, Setup(comparison.data)
+    matches, setup = comparison.matches, ChainCorrections(comparison.data)
     weight = np.concatenate([each.variance + each.observation.variance for each in matches]) ** -0.5
     twin = np.concatenate([each.value for each in matches])
     residual = (comparison.data.value - twin) * weight

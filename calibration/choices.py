@@ -18,7 +18,7 @@ from calibration.parameters import (
     Space,
 )
 from calibration.replay import is_slow
-from calibration.setup_effects import Setup
+from calibration.setup_effects import ChainCorrections
 from protocols.errors import InputError
 from protocols.units import format_quantity
 from twin.settings import TwinSettings
@@ -84,7 +84,7 @@ def _parameter(
         step = largest_current
         lowest, highest = -1e3 * step, 1e3 * step
     elif name == STRAY:
-        reach = float(np.abs(Setup(data).per_stray).max())
+        reach = float(np.abs(ChainCorrections(data).per_stray).max())
         step = largest_current / reach if reach else _USUAL_STRAY
         highest = 1e3 * step
     if start is None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration.data import Data, Observation
 from calibration.parameters import GAIN, OFFSET, STRAY
-from calibration.readings import Probe, freedom_of, with_current
+from calibration.readings import ReplayedPoint, freedom_of, with_current
 from calibration.trial import replayed
 from calibration.verdict import Match, Verdict, judge
 from protocols.measurement import Goal, Request, measure
@@ -104,7 +104,7 @@ def _relative_error(observation: Observation, setup: Mapping[str, float], trace:
     return Estimate(1.0, math.sqrt(np.mean(variance / observation.variance)))
 
 
-def _as_recorded(probe: Probe, setup: Mapping[str, float], trace: Trace) -> Trace:
+def _as_recorded(probe: ReplayedPoint, setup: Mapping[str, float], trace: Trace) -> Trace:
     """Return a twin's trace as the signal chain would have passed it on."""
     stray = setup.get(STRAY, probe.chain.stray_capacitance)
     chain = probe.chain.replace(offset=0.0, stray_capacitance=stray)

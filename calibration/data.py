@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from calibration.readings import Probe, freedom_of
+from calibration.readings import ReplayedPoint, freedom_of
 from calibration.variances import EXACT, moderated, student_variance, summed
 from instruments.chain import ChainSettings
 from protocols.arrays import Floats
@@ -36,7 +36,7 @@ class Observation:
     source: int
     number: int
     point: Point
-    probe: Probe
+    probe: ReplayedPoint
     value: Floats
     variance: Floats
     freedom: Floats
@@ -58,7 +58,7 @@ class Data:
         return _names_of(self.records)
 
     @cached_property
-    def probes(self) -> list[Probe]:
+    def probes(self) -> list[ReplayedPoint]:
         """The probe of each observation."""
         return [observation.probe for observation in self.observations]
 
@@ -156,7 +156,7 @@ def _observe(
     chain = ChainSettings(**record.device.get("signal_chain") or {})
     points = [record.points[number] for number in numbers]
     simulated = record.device.get("kind") == "twin"
-    probes = [Probe.of(point, chain, simulated=simulated) for point in points]
+    probes = [ReplayedPoint.of(point, chain, simulated=simulated) for point in points]
     stacks = [probe.read(point.trace) for probe, point in zip(probes, points, strict=True)]
     value = np.concatenate([stack[0] for stack in stacks])
     variance, freedom, unknown = _variances(points, probes, stacks)
@@ -182,7 +182,7 @@ def _observe(
 
 
 def _variances(
-    points: list[Point], probes: list[Probe], stacks: list[Floats]
+    points: list[Point], probes: list[ReplayedPoint], stacks: list[Floats]
 ) -> tuple[Floats, Floats, np.ndarray]:
     """Return each reading's variance, its degrees of freedom, and whether it is unknown."""
     columns = []

@@ -36,7 +36,7 @@ _STARVED = 10.0
 
 
 @dataclass(frozen=True)
-class Work:
+class FitResources:
     """How a fit is carried out. `budget` is in seconds of simulation; `tick` counts its steps."""
 
     budget: float
@@ -76,7 +76,7 @@ def fit_size(data: Data, start: TwinSettings, space: Space) -> int:
     return scan_size(space) + refine_size(Replay(data, start, map, lambda: None), space)
 
 
-def fit(data: Data, start: TwinSettings, space: Space, work: Work) -> Fit:
+def fit(data: Data, start: TwinSettings, space: Space, work: FitResources) -> Fit:
     """Return the best fit of one network."""
     generator = np.random.default_rng(start.seed)
     replay = Replay(data, start, work.mapper, work.tick)
@@ -117,7 +117,7 @@ def fit(data: Data, start: TwinSettings, space: Space, work: Work) -> Fit:
 
 
 def fit_effective(
-    data: Data, start: TwinSettings, space: Space, best: Fit, work: Work
+    data: Data, start: TwinSettings, space: Space, best: Fit, work: FitResources
 ) -> Estimates:
     """Fit the mean of random networks, with errors that include how much one of them strays.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from instruments.chain import ChainSettings
 from protocols.analysis.harmonics import resolvable_harmonics, spectrum
-from protocols.analysis.noise import stack_of
+from protocols.analysis.noise import mean_and_replicas
 from protocols.arrays import Floats
 from protocols.measurement import Point
 from protocols.signals import Constant, Sinusoid
@@ -26,7 +26,7 @@ _UNCOUNTED_ELECTRONS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class ReplayedPoint:
     """How to replay one measured point, and how to read either trace.
 
     Attributes
@@ -111,10 +111,10 @@ class Probe:
             parts = np.stack([found.phasors.real, found.phasors.imag], axis=-1)
             return np.column_stack([found.offsets, parts.reshape(len(parts), -1)])
         if len(trace.drive) == 1:
-            return stack_of(trace)
+            return mean_and_replicas(trace)
         centres = trace.time - trace.edges[0]
         starts = np.searchsorted(centres, self.windows[:-1])
-        charges = stack_of(trace, Observable.CURRENT) * np.diff(trace.edges)
+        charges = mean_and_replicas(trace, Observable.CURRENT) * np.diff(trace.edges)
         return np.add.reduceat(charges, starts, axis=1) / np.diff(self.windows)
 
     def read_current(self, current: Floats) -> Floats:

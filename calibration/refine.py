@@ -9,9 +9,9 @@ import numpy as np
 from calibration.networks import JUNCTION, RESISTANCE, SUBSTRATE
 from calibration.parameters import GAIN, TEMPERATURE, Space
 from calibration.replay import Replay, is_slow
-from calibration.setup_effects import Setup
+from calibration.setup_effects import ChainCorrections
 from calibration.solution import Solution, solve
-from calibration.surrogate import Cloud, Surrogate
+from calibration.surrogate import Surrogate, TrustRegion
 from protocols.arrays import Floats
 
 
@@ -57,7 +57,7 @@ def refine(
     replay: Replay, space: Space, position: Floats, budget: float, generator: np.random.Generator
 ) -> Refined:
     """Return the minimum near a position, spending about `budget` seconds of simulation."""
-    data, setup, values = replay.data, Setup(replay.data), space.values(position)
+    data, setup, values = replay.data, ChainCorrections(replay.data), space.values(position)
     slow = data.for_readings([float(is_slow(probe, replay.twin, values)) for probe in data.probes])
     cloud = _first_cloud(replay, space, position)
     count = _trials(replay, cloud)
@@ -85,21 +85,21 @@ def refine(
     return Refined(solution, is_inside)
 
 
-def _trials(replay: Replay, cloud: Cloud) -> int:
+def _trials(replay: Replay, cloud: TrustRegion) -> int:
     return cloud.size if replay.spread is None else max(cloud.size, 24) * _MORE_NETWORKS
 
 
-def _first_cloud(replay: Replay, space: Space, position: Floats) -> Cloud:
+def _first_cloud(replay: Replay, space: Space, position: Floats) -> TrustRegion:
     # For direct current R is an exact factor, and needs no trials of its own.
     direct = all(probe.is_direct for probe in replay.data.probes)
     axes = space.axes(JUNCTION, SUBSTRATE, TEMPERATURE, *(() if direct else (RESISTANCE,)))
     widths = [
         _WIDEST_FOR_NETWORKS if replay.spread else _FIRST_WIDTH[space.names[axis]] for axis in axes
     ]
-    return Cloud(position, axes, np.diag(widths))
+    return TrustRegion(position, axes, np.diag(widths))
 
 
-def _narrowed(cloud: Cloud, noise_change: float) -> Cloud:
+def _narrowed(cloud: TrustRegion, noise_change: float) -> TrustRegion:
     """Return the smaller cloud that suits quieter trials, except where it had to stay too small."""
     widths = np.linalg.norm(cloud.shape, axis=0)
     factor = min(max(noise_change, 0.25), 1.0) ** 0.3
@@ -107,8 +107,8 @@ def _narrowed(cloud: Cloud, noise_change: float) -> Cloud:
 
 
 def _next_cloud(
-    cloud: Cloud, solution: Solution, widest: float, is_too_wide: bool
-) -> tuple[Cloud, bool, bool]:
+    cloud: TrustRegion, solution: Solution, widest: float, is_too_wide: bool
+) -> tuple[TrustRegion, bool, bool]:
     """Return the cloud around a solution, whether that lay inside, and whether little changed."""
     inverse = np.linalg.inv(cloud.shape)
     covariance = inverse @ solution.covariance[np.ix_(cloud.axes, cloud.axes)] @ inverse.T
@@ -130,4 +130,4 @@ def _next_cloud(
     ratios = np.linalg.svd(inverse @ shape, compute_uv=False)
     is_similar = bool(np.all(np.abs(np.log(ratios)) < 0.9 * math.log(_LARGEST_CHANGE)))
     is_settled = is_inside and is_similar and not is_stuck
-    return Cloud(solution.position, cloud.axes, shape), is_inside, is_settled
+    return TrustRegion(solution.position, cloud.axes, shape), is_inside, is_settled

@@ -7,8 +7,8 @@ import numpy as np
 
 from calibration.data import Data
 from calibration.networks import JUNCTION, RESISTANCE
-from calibration.readings import Probe
-from calibration.trial import REPEATS, Outcome, Trial, simulate
+from calibration.readings import ReplayedPoint
+from calibration.trial import REPEATS, Outcome, SimulationJob, simulate
 from protocols.arrays import Floats
 from protocols.measurement import Mapper
 from protocols.signals import Piecewise
@@ -23,7 +23,7 @@ _PILOT_TRIALS = 4
 _PILOT_ROUNDS = 3
 
 
-def is_slow(probe: Probe, twin: TwinSettings, values: Mapping[str, float]) -> bool:
+def is_slow(probe: ReplayedPoint, twin: TwinSettings, values: Mapping[str, float]) -> bool:
     """Return whether the network follows a probe without delay, so that I goes as 1 / R."""
     shortest = probe.stimulus.cycle_time
     if any(isinstance(signal, Piecewise) for signal in probe.stimulus.voltages):
@@ -56,7 +56,9 @@ class Replay:
             self.efforts[direct] = np.ceil(self.efforts[direct].mean())
         first, self.draws = self.draws, self.draws + len(trials)
         tasks = [
-            Trial(self._realisation(draw), self.data.probes, values, self.efforts, draw, swept)
+            SimulationJob(
+                self._realisation(draw), self.data.probes, values, self.efforts, draw, swept
+            )
             for draw, values in enumerate(trials, start=first)
         ]
         outcomes = []

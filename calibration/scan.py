@@ -13,7 +13,7 @@ from calibration.data import spaced
 from calibration.networks import JUNCTION, RESISTANCE, SUBSTRATE
 from calibration.parameters import GAIN, OFFSET, STRAY, TEMPERATURE, Space
 from calibration.replay import Replay, is_slow
-from calibration.setup_effects import Setup
+from calibration.setup_effects import ChainCorrections
 from calibration.trial import Outcome
 from protocols.arrays import Floats
 
@@ -117,7 +117,7 @@ class _Judge:
 
     def __init__(self, replay: Replay, space: Space, slow: bool) -> None:
         self.data, self.space, self.slow = replay.data, space, slow
-        self.setup = Setup(replay.data)
+        self.setup = ChainCorrections(replay.data)
         added = {OFFSET: self.setup.per_offset, STRAY: self.setup.per_stray}
         self.added_axes = space.axes(OFFSET, STRAY)
         names = [space.names[axis] for axis in self.added_axes]

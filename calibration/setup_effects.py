@@ -12,7 +12,7 @@ from protocols.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Setup:
+class ChainCorrections:
     """Offset, stray capacitance and gain. They act linearly, so they need no simulation."""
 
     data: Data

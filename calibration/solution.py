@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from calibration.parameters import GAIN, Space
-from calibration.setup_effects import Setup
+from calibration.setup_effects import ChainCorrections
 from calibration.surrogate import Surrogate
 from protocols.arrays import Floats
 
@@ -46,7 +46,7 @@ class Solution:
     is_rough: bool
 
 
-def solve(surrogate: Surrogate, setup: Setup, space: Space) -> Solution:
+def solve(surrogate: Surrogate, setup: ChainCorrections, space: Space) -> Solution:
     """Return the weighted least-squares fit of a surrogate."""
     data, cloud = setup.data, surrogate.cloud
     gain = space.values(cloud.centre).get(GAIN, 1.0)
@@ -84,7 +84,9 @@ def solve(surrogate: Surrogate, setup: Setup, space: Space) -> Solution:
     )
 
 
-def _misfit(position: Floats, surrogate: Surrogate, setup: Setup, space: Space) -> Floats:
+def _misfit(
+    position: Floats, surrogate: Surrogate, setup: ChainCorrections, space: Space
+) -> Floats:
     return setup.readings(surrogate.chip(position), space.values(position)) - setup.data.value
 
 
@@ -96,7 +98,7 @@ def _slopes(function: Callable[[Floats], Floats], position: Floats) -> Floats:
 
 
 def _gradient_covariance(
-    pull: Floats, surrogate: Surrogate, setup: Setup, position: Floats, gain: float
+    pull: Floats, surrogate: Surrogate, setup: ChainCorrections, position: Floats, gain: float
 ) -> Floats:
     """Return the covariance of `pull`.T @ misfit, with the correlations between readings.
 

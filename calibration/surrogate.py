@@ -17,7 +17,7 @@ from protocols.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class TrustRegion:
     """A region of positions: `centre` + `shape` @ u on the simulated `axes`, with u of order 1."""
 
     centre: Floats
@@ -58,7 +58,7 @@ class Surrogate:
     """
 
     def __init__(
-        self, space: Space, cloud: Cloud, positions: Floats, outcome: Outcome, slow: Floats
+        self, space: Space, cloud: TrustRegion, positions: Floats, outcome: Outcome, slow: Floats
     ) -> None:
         """Regress an outcome; `slow` is 1 for readings that go as 1 / R, and 0 for the rest."""
         self.cloud, self._slow, self._resistance = cloud, slow, space.axes(RESISTANCE)

@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration.networks import with_values
 from calibration.parameters import TEMPERATURE
-from calibration.readings import Probe, with_current
+from calibration.readings import ReplayedPoint, with_current
 from protocols.analysis.rows import grouped
 from protocols.arrays import Floats
 from protocols.signals import Piecewise
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Trial:
+class SimulationJob:
     """What `simulate` needs; picklable.
 
     Attributes
@@ -52,7 +52,7 @@ class Trial:
     """
 
     twin: TwinSettings
-    probes: Sequence[Probe]
+    probes: Sequence[ReplayedPoint]
     values: Mapping[str, float]
     efforts: Floats
     draw: int
@@ -60,7 +60,7 @@ class Trial:
 
 
 def replayed(
-    probe: Probe, values: Mapping[str, float], own_temperature: float, *draw: int
+    probe: ReplayedPoint, values: Mapping[str, float], own_temperature: float, *draw: int
 ) -> Stimulus:
     """Return a probe's stimulus with fresh noise, no colder than the electron temperature."""
     bath, floor = probe.stimulus.temperature, values.get(TEMPERATURE)
@@ -69,7 +69,7 @@ def replayed(
     return probe.stimulus.replace(temperature=max(bath, floor or 0.0), draw=(_REPLAY, *draw))
 
 
-def simulate(trial: Trial) -> Outcome:
+def simulate(trial: SimulationJob) -> Outcome:
     """Return the outcome of a trial."""
     network = with_values(trial.twin.network, trial.values)
     twin = Twin(trial.twin.replace(network=network, compression=True), workers=1)
@@ -81,13 +81,13 @@ def simulate(trial: Trial) -> Outcome:
     return Outcome(*(np.concatenate(part) for part in zip(*outcomes, strict=True)))
 
 
-def _sweep_of(probe: Probe) -> str:
+def _sweep_of(probe: ReplayedPoint) -> str:
     # Rounding keeps a sweep whole while a thermometer's readings drift.
     bath = probe.stimulus.temperature
     return "" if bath is None else f"{bath:.2g}"
 
 
-def _play_point(twin: Twin, trial: Trial, number: int) -> Outcome:
+def _play_point(twin: Twin, trial: SimulationJob, number: int) -> Outcome:
     probe, effort = trial.probes[number], trial.efforts[number]
     stimulus = replayed(probe, trial.values, trial.twin.temperature, trial.draw, number)
     counts = {"repeats": REPEATS, "cycles": math.ceil(effort / REPEATS)}
@@ -103,7 +103,7 @@ def _play_point(twin: Twin, trial: Trial, number: int) -> Outcome:
     return Outcome(value, variance, scatter, np.array([trace.cost]))
 
 
-def _play_sweep(twin: Twin, trial: Trial, numbers: list[int]) -> dict[int, Outcome]:
+def _play_sweep(twin: Twin, trial: SimulationJob, numbers: list[int]) -> dict[int, Outcome]:
     stimuli = [trial.probes[number].stimulus for number in numbers]
     edges = _SWEEP_HOLD * np.arange(len(numbers) + 1)
     levels = np.array([[signal.extremes()[0] for signal in each.voltages] for each in stimuli])

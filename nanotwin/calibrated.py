@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from calibration.estimates import Estimates, Fitted
 from calibration.fit import Fit, spread_of
-from nanotwin.compared import Compared, add_twin, headline, metric_tables
+from nanotwin.compared import ComparisonResult, add_twin, headline, metric_tables
 from nanotwin.report import Page, write_new
-from nanotwin.report.tables import Table
+from nanotwin.report.text_tables import Table
 from nanotwin.result import REPORT_ROWS
 from protocols.units import format_quantity
 from twin.device import Twin
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Calibrated:
+class CalibrationResult:
     """Fitted parameters in SI units, with standard errors, and the twin that has them."""
 
     def __init__(self, best: Fit, tried: Sequence[Fit], effective: Estimates | None) -> None:
@@ -90,12 +90,12 @@ class Calibrated:
         """Return the confidence regions, overlays and residuals, by title."""
         from nanotwin.plots.calibration import figures
 
-        return Compared(self._best.comparison).figures() | figures(self._best.estimates)
+        return ComparisonResult(self._best.comparison).figures() | figures(self._best.estimates)
 
     def save(self, path: Path | str) -> Path:
         """Write the fitted twin to a new file, with the errors and the verdict as comments."""
         names = json.dumps(self._best.comparison.data.names)
-        lines = [f"Calibrated on {names[1:-1]}.", str(self)]
+        lines = [f"CalibrationResult on {names[1:-1]}.", str(self)]
         lines += [f"{name} = {_text(each)}" for name, each in self.parameters.items()]
         for name, each in (self.effective_parameters or {}).items():
             lines.append(f"effective {name} = {_text(each)}")
@@ -105,7 +105,7 @@ class Calibrated:
     def save_report(self, path: Path | str) -> Path:
         """Write the verdict, tables and plots to a new, self-contained HTML page."""
         page = self._page()
-        for table in metric_tables(Compared(self._best.comparison), REPORT_ROWS):
+        for table in metric_tables(ComparisonResult(self._best.comparison), REPORT_ROWS):
             page.table(*table)
         add_twin(page, self._best.comparison)
         return page.save(path)
@@ -140,7 +140,7 @@ class Calibrated:
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {_text(each)}" for name, each in self.parameters.items())
-        return f"<Calibrated: {values}; {'fits' if self.fits else 'does not fit'}>"
+        return f"<CalibrationResult: {values}; {'fits' if self.fits else 'does not fit'}>"
 
     def _repr_html_(self) -> str:
         return self._page().html(fragment=True)
@@ -178,3 +178,7 @@ def _text(fitted: Fitted) -> str:
 
 def _parameter_table(parameters: dict[str, Fitted], title: str) -> Table:
     return Table(("", ""), [(name, _text(each)) for name, each in parameters.items()], title)
+
+
+Calibrated = CalibrationResult
+"""The released name."""

@@ -11,7 +11,7 @@ from calibration.advice import misfit_warning
 from calibration.comparison import Comparison
 from calibration.verdict import Match
 from nanotwin.report import Page
-from nanotwin.report.tables import Table, error_key, is_list, settings_table
+from nanotwin.report.text_tables import Table, error_key, is_list, settings_table
 from nanotwin.result import NOTEBOOK_ROWS, REPORT_ROWS
 from protocols.experiment import Analysis
 from protocols.units import format_quantity
@@ -26,7 +26,7 @@ _LONGEST_METRIC_LIST = 24
 _CONDITIONS = ("bias", "frequency", "wait", "temperature")
 
 
-class Compared:
+class ComparisonResult:
     """Data beside a twin, in SI units. A residual is data minus twin, in standard errors."""
 
     def __init__(self, comparison: Comparison) -> None:
@@ -98,7 +98,7 @@ class Compared:
         return page.save(path)
 
     def __repr__(self) -> str:
-        return f"<Compared: {headline(self._comparison)}>"
+        return f"<ComparisonResult: {headline(self._comparison)}>"
 
     def _repr_html_(self) -> str:
         return self._page(NOTEBOOK_ROWS).html(fragment=True)
@@ -127,7 +127,7 @@ def headline(comparison: Comparison) -> str:
     )
 
 
-def metric_tables(compared: Compared, max_rows: int) -> list[Table]:
+def metric_tables(compared: ComparisonResult, max_rows: int) -> list[Table]:
     """Return a table of metrics for each record; a title tells of rows left out."""
     tables = []
     for name in dict.fromkeys(row["data"] for row in compared.metrics):
@@ -229,3 +229,7 @@ def _metrics(
             number, error = (math.nan if part is None else float(part) for part in pair)
             found[name] = (number, error, units.get(key, ""))
     return found
+
+
+Compared = ComparisonResult
+"""The released name."""

@@ -11,9 +11,9 @@ from calibration import comparison, fit
 from calibration.choices import build_space
 from calibration.data import Data, gather
 from calibration.parameters import SETUP, Named, Quantity, read_bounds, read_named, read_number
-from nanotwin.calibrated import Calibrated
+from nanotwin.calibrated import CalibrationResult
 from nanotwin.cluster import open_mapper
-from nanotwin.compared import Compared
+from nanotwin.compared import ComparisonResult
 from nanotwin.loading import load_device
 from nanotwin.report import require_new
 from nanotwin.result import Result
@@ -38,7 +38,7 @@ def compare(
     budget: Quantity = 30.0,
     workers: int | None = None,
     progress: Progress | None = None,
-) -> Compared:
+) -> ComparisonResult:
     """Replay the stimuli of measured data on a twin, and judge whether the two agree.
 
     Parameters
@@ -67,7 +67,7 @@ def compare(
     gathered = _gather(data, comparison.MOST_POINTS, noise, tolerance)
     tick = _Counter(progress, len(gathered.observations))
     values = {name: value for name, value in setup.items() if value is not None}
-    return Compared(comparison.compare_data(gathered, twin, values, seconds, tick))
+    return ComparisonResult(comparison.compare_data(gathered, twin, values, seconds, tick))
 
 
 def calibrate(
@@ -86,7 +86,7 @@ def calibrate(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
-) -> Calibrated:
+) -> CalibrationResult:
     """Fit C_ij, C_i and R of a twin to measured data.
 
     Parameters
@@ -127,13 +127,13 @@ def calibrate(
         require_new(Path(out))
     steps = sum(fit.fit_size(gathered, *plan) for plan in plans) * (1 + effective)
     with _mapper(scheduler, workers) as mapper:
-        work = fit.Work(seconds, mapper, workers, _Counter(progress, steps))
+        work = fit.FitResources(seconds, mapper, workers, _Counter(progress, steps))
         fits = [fit.fit(gathered, *plan, work) for plan in plans]
         best = min(range(len(fits)), key=lambda at: fits[at].comparison.verdict.reduced_chi_square)
         ensemble = (
             fit.fit_effective(gathered, *plans[best], fits[best], work) if effective else None
         )
-    result = Calibrated(fits[best], fits, ensemble)
+    result = CalibrationResult(fits[best], fits, ensemble)
     if out is not None:
         result.save(out)
     return result

@@ -18,7 +18,7 @@ _TOML_HINTS = (
 
 def read_toml(path: Path | str) -> dict[str, Any]:
     """Return the values in a TOML file, saved as UTF-8, UTF-16 or Windows-1252."""
-    from protocols.tables import decode_text
+    from protocols.formats import decode_text
 
     try:
         with Path(path).open("rb") as file:

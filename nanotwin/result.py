@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from nanotwin.report import Page, write_new
 from nanotwin.report.settings import device_units, units_of
 from nanotwin.report.spreadsheet import flat_rows, to_csv
-from nanotwin.report.tables import analysis_tables, settings_table
+from nanotwin.report.text_tables import analysis_tables, settings_table
 from protocols.experiment import Analysis
 from protocols.measurement import Point
 from protocols.records import Record, hdf5
@@ -102,7 +102,7 @@ class Result:
         """Return the plots of the protocol, by title."""
         if not self.record.points:
             return {}
-        plots = import_module(f"nanotwin.plots.{self.protocol}")
+        plots = import_module(f"protocols.plots.{self.protocol}")
         return plots.figures(self.record, self.record.analysis)
 
     def save(self, path: Path | str) -> Path:

@@ -18,7 +18,7 @@ from protocols.records.encoding import as_stored
 from protocols.records.files import require_new
 from protocols.records.journal import journal_path, read_journal
 from protocols.records.reading import belongs_to
-from protocols.records.writing import Recorder, fold, sole_writer
+from protocols.records.writing import Recorder, merge_journal, sole_writer
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ def run_experiment(
             return _continue(record, experiment, device, mapper or map, progress)
         journal = None if record.path is None else read_journal(journal_path(record.path))
         if journal is not None and belongs_to(journal, record):
-            fold(record)
+            merge_journal(record)
         return record
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from nanotwin.plots.series import logarithmic_x
-from nanotwin.plots.style import new_figure
+from protocols.plots.series import logarithmic_x
+from protocols.plots.style import new_figure
 
 
 def test_a_figure_shows_in_a_notebook_without_pyplot():

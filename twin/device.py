@@ -19,7 +19,7 @@ from twin.network import build_network
 from twin.settings import TwinSettings
 
 if TYPE_CHECKING:
-    from twin.model import Model
+    from twin.model import CompiledNetwork
     from twin.schedule import Schedule
 
 MAX_VOLTAGE = 1000.0
@@ -167,11 +167,11 @@ class Twin(Device):
         return read_out(self._model, stimulus, schedule, ensemble, tally, temperature, cost)
 
     @cached_property
-    def _model(self) -> "Model":
+    def _model(self) -> "CompiledNetwork":
         # Imported late, since describing a twin should not wait for numba.
-        from twin.model import Model
+        from twin.model import CompiledNetwork
 
-        return Model(self.electrostatics)
+        return CompiledNetwork(self.electrostatics)
 
     def _temperature(self, stimulus: Stimulus) -> float:
         given = stimulus.temperature

@@ -13,7 +13,7 @@ from protocols.arrays import Floats
 from protocols.stimulus import Observable, Stimulus
 from protocols.trace import MAX_BATCHES
 from twin.kernel import Integers, Slices, Tally, simulate
-from twin.model import Model
+from twin.model import CompiledNetwork
 from twin.schedule import Schedule
 
 # In relaxation times of the network.
@@ -61,7 +61,7 @@ class Ensemble:
 
     def __init__(
         self,
-        model: Model,
+        model: CompiledNetwork,
         stimulus: Stimulus,
         schedule: Schedule,
         seeds: np.random.SeedSequence,

@@ -19,7 +19,7 @@ def thermal_voltage(temperature: float) -> float:
     return BOLTZMANN * temperature / ELEMENTARY_CHARGE
 
 
-class Model:
+class CompiledNetwork:
     """Everything about a network that no stimulus changes.
 
     Attributes

@@ -8,7 +8,7 @@ from protocols.stimulus import Observable, Stimulus
 from protocols.trace import Trace
 from twin.ensemble import Ensemble
 from twin.kernel import DISPLACEMENT, TUNNEL, Tally
-from twin.model import Model
+from twin.model import CompiledNetwork
 from twin.schedule import Schedule
 
 COMPRESSED = (
@@ -19,7 +19,7 @@ UNSETTLED = "The twin was still drifting when averaging began; drop more periods
 
 
 def read_out(
-    model: Model,
+    model: CompiledNetwork,
     stimulus: Stimulus,
     schedule: Schedule,
     ensemble: Ensemble,

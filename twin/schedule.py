@@ -8,7 +8,7 @@ from protocols.arrays import Floats
 from protocols.signals import Constant, Piecewise, Sinusoid
 from protocols.stimulus import INPUT, Stimulus
 from twin.kernel import Slices
-from twin.model import Model, thermal_voltage
+from twin.model import CompiledNetwork, thermal_voltage
 
 # A cubic then follows a sine to 5e-7 of its amplitude.
 _SLICES_PER_PERIOD = 32
@@ -44,7 +44,9 @@ class Schedule:
         Of one dropped cycle, in s; the most it can be, if it has long holds.
     """
 
-    def __init__(self, model: Model, stimulus: Stimulus, temperature: float, compress: bool):
+    def __init__(
+        self, model: CompiledNetwork, stimulus: Stimulus, temperature: float, compress: bool
+    ):
         self._model, self._stimulus = model, stimulus
         self.relaxation_time = model.relaxation_time(temperature)
         varying = [i for i, sig in enumerate(stimulus.voltages) if not isinstance(sig, Constant)]

@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 
 from instruments.drivers import Thermometer
+from instruments.rig.instrument_settings import ThermometerTable
 from instruments.rig.link import Link
 from instruments.rig.playback import refusal
 from instruments.rig.settings import RigSettings
-from instruments.rig.tables import ThermometerTable
 from protocols.errors import DeviceError
 from protocols.units import format_quantity
 

@@ -1,6 +1,6 @@
 """Estimate how long the rig takes, without connecting to it."""
 
-from instruments.rig.playback import Playback, Setting, plan_playback, same_shape
+from instruments.rig.playback import ChannelOutput, Playback, plan_playback, same_shape
 from instruments.rig.readout import readings_per_sample
 from instruments.rig.session import settling_time
 from instruments.rig.settings import RigSettings
@@ -15,7 +15,7 @@ def estimate_duration(rig: RigSettings, stimulus: Stimulus, previous: Stimulus |
     playback = plan_playback(rig, stimulus)
     before = {} if previous is None else plan_playback(rig, previous).settings
     ramps = [
-        _distance(before.get(name, Setting()), setting)
+        _distance(before.get(name, ChannelOutput()), setting)
         / (rig.limits.slew_rate_of(name) * rig.wiring[name].divider)
         for name, setting in playback.settings.items()
     ]
@@ -25,7 +25,7 @@ def estimate_duration(rig: RigSettings, stimulus: Stimulus, previous: Stimulus |
     return max(ramps, default=0.0) + waiting + settling + _reading_time(rig, stimulus, playback)
 
 
-def _distance(old: Setting, new: Setting) -> float:
+def _distance(old: ChannelOutput, new: ChannelOutput) -> float:
     """Return the sum of all steps between two settings, in V."""
     if same_shape(old.wave, new.wave):
         return abs(new.level - old.level) + abs(new.swing - old.swing)

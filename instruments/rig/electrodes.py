@@ -10,7 +10,7 @@ from typing import Any
 
 from instruments.drivers import Output, ReplyError
 from instruments.rig.link import Link, LinkError, warn
-from instruments.rig.playback import Setting, same_shape
+from instruments.rig.playback import ChannelOutput, same_shape
 from instruments.rig.settings import RigSettings
 from protocols.errors import DeviceError
 from protocols.units import format_quantity
@@ -60,7 +60,7 @@ class Electrode:
         )
         self._slew_rate = rig.limits.slew_rate_of(name) * wire.divider
         self._step = min(self._slew_rate * _STEP_TIME, rig.limits.step * wire.divider)
-        self._playing: Setting | None = None
+        self._playing: ChannelOutput | None = None
         self._last_reading: Output | None = None
 
     def read(self) -> Output:
@@ -111,7 +111,7 @@ class Electrode:
         if not self._keep_on:
             self._change(lambda source: source.release(self._channel))
 
-    def go_to(self, setting: Setting) -> Ramp:
+    def go_to(self, setting: ChannelOutput) -> Ramp:
         """Ramp to a setting from whatever is found."""
         if not abs(setting.level) + setting.swing <= self._reach * (1 + 1e-12):
             raise DeviceError(f"{self.name} was about to exceed its limit; the step was not sent.")
@@ -141,7 +141,7 @@ class Electrode:
         self._last_reading = found
         return found
 
-    def _seed_level(self, setting: Setting) -> float:
+    def _seed_level(self, setting: ChannelOutput) -> float:
         """Return the level at which the smallest copy of a wave has the same resting level."""
         share = min(self._driver_class.min_swing / setting.swing, 1.0)
         return setting.rest + share * (setting.level - setting.rest)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from instruments.rig.tables import InstrumentTable
+from instruments.rig.instrument_settings import InstrumentTable
 from protocols.errors import DeviceError
 
 

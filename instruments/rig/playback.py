@@ -29,7 +29,7 @@ _WINDOW_MARGIN = 0.03
 
 
 @dataclass(frozen=True)
-class Setting:
+class ChannelOutput:
     """What one channel gives, in V at the instrument: a level, and perhaps a wave around it."""
 
     level: float = 0.0
@@ -57,7 +57,7 @@ class Shots:
 class Playback:
     """The setting of each wired electrode, and the scope's shots; none means the multimeter."""
 
-    settings: dict[str, Setting]
+    settings: dict[str, ChannelOutput]
     shots: Shots | None
 
 
@@ -91,7 +91,7 @@ def check_sources(rig: RigSettings, stimulus: Stimulus) -> None:
 def plan_playback(rig: RigSettings, stimulus: Stimulus) -> Playback:
     """Return how to play a stimulus whose voltages have been checked, or raise `LimitError`."""
     settings = {
-        name: Setting(signal.extremes()[0] * rig.wiring[name].divider)
+        name: ChannelOutput(signal.extremes()[0] * rig.wiring[name].divider)
         for name, signal in zip(DRIVEN, stimulus.voltages, strict=False)
         if name in rig.wiring
     }
@@ -110,7 +110,7 @@ def refusal(reason: str) -> LimitError:
     return LimitError(f"{reason} Nothing was sent.")
 
 
-def _plan_wave(rig: RigSettings, stimulus: Stimulus) -> tuple[Setting, Shots]:
+def _plan_wave(rig: RigSettings, stimulus: Stimulus) -> tuple[ChannelOutput, Shots]:
     generator = rig.source_of("U0").driver_class
     if not issubclass(generator, Generator) or rig.scope is None:
         raise refusal(
@@ -124,7 +124,7 @@ def _plan_wave(rig: RigSettings, stimulus: Stimulus) -> tuple[Setting, Shots]:
                 f"below {format_quantity(drive.frequency, 'Hz')}. Lower the frequency."
             )
         wave = SineWave(drive.frequency)
-        setting = Setting(drive.offset * divider, abs(drive.amplitude) * divider, wave)
+        setting = ChannelOutput(drive.offset * divider, abs(drive.amplitude) * divider, wave)
         delay = (-phase_of(drive) / (2 * math.pi)) % 1 / drive.frequency
         margin = _PHASE_MARGIN / drive.frequency
         shots = _plan_shots(scope, stimulus, "drive", delay, margin, setting.level)
@@ -158,11 +158,11 @@ def _settle_cycles(rig: RigSettings, stimulus: Stimulus) -> int:
     return max(math.ceil(rig.amplifier.settling / stimulus.cycle_time), 1)
 
 
-def _burst(levels: np.ndarray, cycle_time: float, cycles: int) -> Setting:
+def _burst(levels: np.ndarray, cycle_time: float, cycles: int) -> ChannelOutput:
     # Generators disagree on how they scale points that do not span -1 to 1.
     level, swing = float(levels.max() + levels.min()) / 2, float(np.ptp(levels)) / 2
     points = np.clip((levels - level) / (swing or 1.0), -1, 1)
-    return Setting(
+    return ChannelOutput(
         level, swing, SampledWave(tuple(points.tolist()), len(points) / cycle_time, cycles)
     )
 

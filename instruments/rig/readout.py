@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from instruments.drivers import Multimeter
+from instruments.rig.instrument_settings import AmplifierTable, MultimeterTable
 from instruments.rig.link import Link
-from instruments.rig.tables import AmplifierTable, MultimeterTable
 from protocols.arrays import Floats
 from protocols.errors import DeviceError
 from protocols.stimulus import Observable, Stimulus

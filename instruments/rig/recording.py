@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from instruments.drivers import Capture, Scope
+from instruments.rig.instrument_settings import ScopeTable
 from instruments.rig.link import Link, LinkError, with_retries
-from instruments.rig.playback import Playback, Setting, Shots, phase_of
+from instruments.rig.playback import ChannelOutput, Playback, Shots, phase_of
 from instruments.rig.readout import Batches, overload, to_current
 from instruments.rig.settings import RigSettings
-from instruments.rig.tables import ScopeTable
 from protocols.arrays import Floats
 from protocols.errors import DeviceError
 from protocols.signals import Sinusoid
@@ -98,7 +98,7 @@ class ScopeReadout:
 
     def record(self, stimulus: Stimulus, playback: Playback, shots: Shots) -> Trace:
         """Return the response to a stimulus whose settings have been applied."""
-        setting, edges = playback.settings.get("U0", Setting()), stimulus.grid
+        setting, edges = playback.settings.get("U0", ChannelOutput()), stimulus.grid
         batches, drive, ratio = Batches(stimulus), np.zeros(len(edges) - 1), 1.0
         total = stimulus.repeats * shots.count
         for number in range(total):
@@ -125,7 +125,9 @@ class ScopeReadout:
         trace = batches.trace(None if setting.wave is None else drive)
         return replace(trace, warnings=self._warnings(stimulus, response, ratio), details=details)
 
-    def _ranged_shot(self, setting: Setting, shots: Shots, narrow: bool) -> tuple[Capture, Capture]:
+    def _ranged_shot(
+        self, setting: ChannelOutput, shots: Shots, narrow: bool
+    ) -> tuple[Capture, Capture]:
         while True:
             driven, response = with_retries(
                 lambda: self._shot(setting, shots), self._rig.retries, self._pause
@@ -142,7 +144,7 @@ class ScopeReadout:
                 return driven, response
             self._span = fitted
 
-    def _shot(self, setting: Setting, shots: Shots) -> tuple[Capture, Capture]:
+    def _shot(self, setting: ChannelOutput, shots: Shots) -> tuple[Capture, Capture]:
         window, table = shots.window, self._table
         self._pause(max(self._burst_ends - time.perf_counter(), 0.0))
         # After a fault everything is set again, since the scope may have been restarted.
@@ -167,7 +169,7 @@ class ScopeReadout:
         self._configured = wanted
         return driven, response
 
-    def _fit_screen(self, scope: Scope, setting: Setting) -> None:
+    def _fit_screen(self, scope: Scope, setting: ChannelOutput) -> None:
         # A scope offsets a fine range by only so much.
         span = max(2 * _HEADROOM * setting.swing + scope.min_span, abs(setting.level))
         scope.set_channel(self._table.drive_channel, setting.level, min(span, scope.max_span))

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from instruments.chain import ChainSettings
-from instruments.rig.tables import (
+from instruments.rig.instrument_settings import (
     AmplifierTable,
     GeneratorTable,
     InstrumentTable,

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from instruments.virtual.bench import Setup
+from instruments.virtual.bench import BenchState
 from instruments.virtual.chip import Chip, amplified
-from instruments.virtual.course import Course, Sampling
+from instruments.virtual.course import SampledVoltage, Sampling
 from protocols.arrays import Floats
 
 DRIVE_CHANNEL = 1
@@ -47,7 +47,7 @@ class Acquisition:
     """
 
     chip: Chip
-    setup: Setup
+    setup: BenchState
     verticals: dict[int, Vertical]
     start: float
     duration: float
@@ -108,7 +108,7 @@ class Acquisition:
         return np.repeat(course.edges, 2), vertical.scale * volts
 
     @cached_property
-    def _responses(self) -> list[Course]:
+    def _responses(self) -> list[SampledVoltage]:
         begin = self.start + self.delay
         return [
             self.chip.respond(self.setup, begin, begin + self.duration, _STATIC_SLICES)

@@ -59,7 +59,7 @@ class Ramp:
 
 
 @dataclass(frozen=True)
-class Setup:
+class BenchState:
     """All that decides the chip's response at one moment. `levels` are those of U1 to U7."""
 
     drive: Drive
@@ -67,13 +67,13 @@ class Setup:
     temperature: float
     amplifier: AmplifierState
 
-    def untriggered(self) -> "Setup":
+    def untriggered(self) -> "BenchState":
         """Return the state while no burst is triggered."""
         resting = Drive(Constant(self.drive.idle))
         return self if self.drive.running else replace(self, drive=resting)
 
 
-class Bench:
+class Wiring:
     """The state that the instruments share. Each source replaces its own part as a whole."""
 
     def __init__(self, temperature: float) -> None:
@@ -82,7 +82,7 @@ class Bench:
         self.drive = Drive()
         self.log: list[LogEntry] = []
         self.bursts_fired = 0
-        self._bursts: deque[Setup] = deque(maxlen=_REMEMBERED_BURSTS)
+        self._bursts: deque[BenchState] = deque(maxlen=_REMEMBERED_BURSTS)
         self._levels = [Ramp(0.0) for _ in ELECTRODES]
         self._spans = [(0.0, 0.0) for _ in ELECTRODES]
         self._log_file: TextIO | None = None
@@ -127,16 +127,16 @@ class Bench:
             self._note(INPUT, self.drive.signal.extremes(), cause)
             self.set_drive(self.drive, "end of burst")
 
-    def bursts_since(self, count: int) -> list[Setup]:
+    def bursts_since(self, count: int) -> list[BenchState]:
         """Return the bursts that followed the first `count`."""
         with self._lock:
             fresh = min(self.bursts_fired - count, len(self._bursts))
             return [self._bursts[index] for index in range(-fresh, 0)]
 
-    def setup(self) -> Setup:
+    def setup(self) -> BenchState:
         """Return the present state."""
         levels = tuple(level.now() for level in self._levels[1:])
-        return Setup(self.drive, levels, self.temperature.now(), self.amplifier)
+        return BenchState(self.drive, levels, self.temperature.now(), self.amplifier)
 
     def levels(self) -> dict[str, float]:
         """Return each electrode's present voltage; for a waveform, its peak."""

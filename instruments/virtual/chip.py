@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from instruments.virtual.amplifier import OUTPUT_LIMIT, AmplifierState
-from instruments.virtual.bench import Setup
-from instruments.virtual.course import Course, Sampling
+from instruments.virtual.bench import BenchState
+from instruments.virtual.course import SampledVoltage, Sampling
 from instruments.virtual.drive import Drive
 from instruments.virtual.faults import Fault, FaultPlan
 from instruments.virtual.slicing import MOST_SLICES, coarsened, resolved, slice_edges, smoothed
@@ -39,7 +39,9 @@ class Chip:
         with self._lock:
             return self._seeds.spawn(1)[0]
 
-    def respond(self, setup: Setup, start: float, stop: float, static_slices: int) -> Course:
+    def respond(
+        self, setup: BenchState, start: float, stop: float, static_slices: int
+    ) -> SampledVoltage:
         """Return the amplifier's output without its noise, for a span of time after a trigger.
 
         A static drive gives `static_slices` independent currents within that span. A periodic
@@ -47,7 +49,7 @@ class Chip:
         """
         drive = setup.drive
         if self._faults.spoils(Fault.OVERLOAD):
-            return Course(np.array([0.0, 1.0]), np.array([2 * OUTPUT_LIMIT]))
+            return SampledVoltage(np.array([0.0, 1.0]), np.array([2 * OUTPUT_LIMIT]))
         if drive.period is None or isinstance(drive.signal, Constant):
             return self._static(setup, stop - start, static_slices)
         if drive.burst == 1 and isinstance(drive.signal, Piecewise):
@@ -58,12 +60,12 @@ class Chip:
         resting = self._static(setup, drive.period, 1).volts.item()
         return replace(course, burst=drive.burst, resting=resting)
 
-    def _static(self, setup: Setup, duration: float, slices: int) -> Course:
+    def _static(self, setup: BenchState, duration: float, slices: int) -> SampledVoltage:
         edges = np.linspace(0, duration, min(slices, MOST_SLICES) + 1)
         current = self._play(setup, Constant(setup.drive.idle), edges)
-        return Course(edges, setup.amplifier.filtered(edges, current, periodic=True))
+        return SampledVoltage(edges, setup.amplifier.filtered(edges, current, periodic=True))
 
-    def _steady(self, setup: Setup, period: float) -> Course:
+    def _steady(self, setup: BenchState, period: float) -> SampledVoltage:
         signal = setup.drive.signal
         if isinstance(signal, Piecewise):
             edges = slice_edges(signal, period)
@@ -73,9 +75,11 @@ class Chip:
             edges = np.linspace(0, period, _SINE_SLICES + 1)
             current = smoothed(self._play(setup, signal, edges))
             edges = np.linspace(0, period, len(current) + 1)
-        return Course(edges, setup.amplifier.filtered(edges, current, periodic=True))
+        return SampledVoltage(edges, setup.amplifier.filtered(edges, current, periodic=True))
 
-    def _single_shot(self, setup: Setup, signal: Piecewise, length: float, stop: float) -> Course:
+    def _single_shot(
+        self, setup: BenchState, signal: Piecewise, length: float, stop: float
+    ) -> SampledVoltage:
         # Two slices at the resting level come first: one to settle, one to give its current.
         during, idle, lead = slice_edges(signal, length), setup.drive.idle, length / 2
         after = np.linspace(length, max(stop, 1.1 * length), 9)[1:]
@@ -87,9 +91,11 @@ class Chip:
         edges, current = resolved(edges[1:] - lead, current[1:], setup.amplifier.time_constants())
         output = setup.amplifier.filtered(edges, current, periodic=False)
         begin = int(np.abs(edges - lead).argmin())
-        return Course(edges[begin:] - edges[begin], output[begin:], 1, output[0])
+        return SampledVoltage(edges[begin:] - edges[begin], output[begin:], 1, output[0])
 
-    def _play(self, setup: Setup, drive: Signal, edges: Floats, periodic: bool = True) -> Floats:
+    def _play(
+        self, setup: BenchState, drive: Signal, edges: Floats, periodic: bool = True
+    ) -> Floats:
         """Return the chip's current in each slice, in A."""
         voltages = (drive, *map(Constant, setup.levels))
         stimulus = Stimulus(voltages, tuple(edges), setup.temperature, periodic, repeats=1)
@@ -110,14 +116,14 @@ class Chip:
         one, two = (self._device.duration(stimulus.replace(**{count: n})) for n in (1, 2))
         return math.ceil(_EFFORT / max(two - one, _EFFORT / _MOST_PASSES))
 
-    def warm_up(self, setup: Setup) -> None:
+    def warm_up(self, setup: BenchState) -> None:
         """Play zero volts, so that a twin compiles before a client waits for it."""
         self._static(replace(setup, drive=Drive()), 1e-3, 1)
         self._steady(replace(setup, drive=Drive(Sinusoid(1e-9, 1e6), 1e-6)), 1e-6)
 
 
 def amplified(
-    courses: list[Course],
+    courses: list[SampledVoltage],
     amplifier: AmplifierState,
     sampling: Sampling,
     generator: np.random.Generator,

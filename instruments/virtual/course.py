@@ -24,7 +24,7 @@ class Sampling:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class SampledVoltage:
     """A cycle that is constant between its edges, and a resting level around a burst of cycles.
 
     Attributes

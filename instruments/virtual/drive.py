@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from instruments.virtual.course import Course
+from instruments.virtual.course import SampledVoltage
 from protocols.signals import Constant, Piecewise, Signal
 
 _SLICES = 4096
@@ -40,9 +40,9 @@ class Drive:
         """The level held between bursts, in V."""
         return float(self.signal.at(0.0))
 
-    def course(self) -> Course:
+    def course(self) -> SampledVoltage:
         """Return the voltage over time, from the start of a cycle or burst."""
         edges = np.linspace(0, self.period or 1.0, _SLICES + 1)
         if isinstance(self.signal, Piecewise):
             edges = np.union1d(edges, self.signal.times)
-        return Course(edges, self.signal.mean(edges), self.burst, self.idle)
+        return SampledVoltage(edges, self.signal.mean(edges), self.burst, self.idle)

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from instruments.virtual.bench import Bench
+from instruments.virtual.bench import Wiring
 from instruments.virtual.drive import Drive
 from instruments.virtual.emulator import Option, command
 from instruments.virtual.levels import OutputStage
@@ -60,7 +60,7 @@ class Generator(OutputStage):
         "display": Option("DISPlay[:STATe]", switch, True),
     }
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: Wiring) -> None:
         self._bench = bench
         super().__init__()
 

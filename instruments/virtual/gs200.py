@@ -3,7 +3,7 @@
 import time
 from typing import ClassVar
 
-from instruments.virtual.bench import Bench, Ramp
+from instruments.virtual.bench import Ramp, Wiring
 from instruments.virtual.emulator import Emulator, Option, command
 from instruments.virtual.scpi import Argument, Choice, Numeric, ScpiError, switch
 
@@ -33,7 +33,7 @@ class GS200(Emulator):
         "repeat": Option("PROGram:REPeat", switch, True),
     }
 
-    def __init__(self, bench: Bench, electrode: int) -> None:
+    def __init__(self, bench: Wiring, electrode: int) -> None:
         self._bench, self._electrode = bench, electrode
         super().__init__()
 

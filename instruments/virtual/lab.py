@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 from instruments.virtual import rig_file
-from instruments.virtual.bench import Bench, LogEntry
+from instruments.virtual.bench import LogEntry, Wiring
 from instruments.virtual.chip import Chip
 from instruments.virtual.emulator import Emulator
 from instruments.virtual.faults import Fault, FaultPlan, Injection, Message
@@ -56,7 +56,7 @@ class VirtualLab:
         own = chip.settings().get("temperature", 0.1)
         self._device, self._thermometer, self._log_file = chip, thermometer, log_file
         self._faults = FaultPlan()
-        self._bench = Bench(float(own if temperature is None else temperature))
+        self._bench = Wiring(float(own if temperature is None else temperature))
         self._chip = Chip(chip, self._faults, seed)
         self._emulators = self._rack(controls)
         self._running: Server | None = None

@@ -3,7 +3,7 @@
 import math
 from typing import ClassVar
 
-from instruments.virtual.bench import Bench, Ramp
+from instruments.virtual.bench import Ramp, Wiring
 from instruments.virtual.emulator import Emulator, command
 from instruments.virtual.scpi import Argument, Choice, Integer, Numeric, ScpiError, text_of
 
@@ -30,7 +30,7 @@ class LakeShore(Emulator):
     """The reply to ``OUTMODE?`` for a closed loop on input A."""
     no_sensor_status: ClassVar[int]
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: Wiring) -> None:
         self._bench = bench
         start = bench.temperature.now()
         self._base = min(start, _BASE_TEMPERATURE)

@@ -3,7 +3,7 @@
 import math
 from typing import ClassVar
 
-from instruments.virtual.bench import Bench, Ramp
+from instruments.virtual.bench import Ramp, Wiring
 from instruments.virtual.emulator import Emulator, Option, command
 from instruments.virtual.scpi import Argument, Choice, Numeric
 from protocols.stimulus import CONTROLS
@@ -27,7 +27,7 @@ class QDAC2(Emulator):
         "filter": Option("SOURce#[:VOLTage]:FILTer[:LOWPass]", Choice("DC|MEDium|HIGH"), "HIGH"),
     }
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: Wiring) -> None:
         self._bench = bench
         super().__init__()
 

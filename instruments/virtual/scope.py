@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from instruments.virtual.acquisition import WORD_CODES, Acquisition
-from instruments.virtual.bench import Bench, Setup
+from instruments.virtual.bench import BenchState, Wiring
 from instruments.virtual.chip import Chip
 from instruments.virtual.emulator import Option, command
 from instruments.virtual.faults import Fault, FaultPlan
@@ -42,7 +42,7 @@ class Scope(ScopeControls):
         "points_mode": Option("WAVeform:POINts:MODE", Choice("NORMal|MAXimum|RAW"), "NORM"),
     }
 
-    def __init__(self, bench: Bench, chip: Chip, faults: FaultPlan) -> None:
+    def __init__(self, bench: Wiring, chip: Chip, faults: FaultPlan) -> None:
         self._bench, self._chip, self._faults = bench, chip, faults
         super().__init__()
 
@@ -208,7 +208,7 @@ class Scope(ScopeControls):
     def _averages(self) -> int:
         return self.get("averages") if self.get("kind") == "AVER" and self._state != "SING" else 1
 
-    def _acquisition(self, setup: Setup) -> Acquisition:
+    def _acquisition(self, setup: BenchState) -> Acquisition:
         verticals = {channel: self.vertical(channel) for channel in range(1, self.channels + 1)}
         window = (self.window_start(), self.get("duration"))
         kind, averages = self.get("kind"), self._averages()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar
 
 from instruments.virtual.amplifier import AmplifierState, one_two_five
-from instruments.virtual.bench import Bench
+from instruments.virtual.bench import Wiring
 from instruments.virtual.emulator import Emulator, Option, command
 from instruments.virtual.scpi import Integer
 
@@ -38,7 +38,7 @@ class SR570(Emulator):
         for name, (low, high, default) in _SETTINGS.items()
     }
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: Wiring) -> None:
         self._bench = bench
         super().__init__()
 

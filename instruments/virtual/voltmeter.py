@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from instruments.virtual.bench import Bench
+from instruments.virtual.bench import Wiring
 from instruments.virtual.chip import Chip, amplified
 from instruments.virtual.course import Sampling
 from instruments.virtual.emulator import Emulator, Option, command
@@ -48,7 +48,7 @@ class Voltmeter(Emulator):
         "display": Option("DISPlay[:STATe]", switch, True),
     }
 
-    def __init__(self, bench: Bench, chip: Chip) -> None:
+    def __init__(self, bench: Wiring, chip: Chip) -> None:
         self._bench, self._chip = bench, chip
         super().__init__()
 

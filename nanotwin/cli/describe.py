@@ -118,15 +118,15 @@ def _print_twin(facts: dict[str, Any]) -> None:
 
 def _save_picture(twin: "Twin", path: Path | None, name: str) -> None:
     from nanotwin.plots.network import network_figure
-    from nanotwin.plots.style import to_png
     from nanotwin.report import fresh_path, write_new
+    from protocols.plots.style import to_png
 
     path = path or fresh_path(Path("runs") / f"network-{name}.png")
     output.print_note(f"Saved {write_new(path, to_png(network_figure(twin)))}")
 
 
 def _describe_rig(rig: "Device", json: bool) -> None:
-    from nanotwin.report.tables import settings_table
+    from nanotwin.report.text_tables import settings_table
 
     capabilities = rig.capabilities
     if json:

@@ -9,7 +9,7 @@ from nanotwin.cli import output as console
 from protocols.errors import InputError
 
 if TYPE_CHECKING:
-    from protocols.tables import Column, Table
+    from protocols.formats import Column, Table
 
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 Flag = Annotated[bool, Parameter(negative="")]

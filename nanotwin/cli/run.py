@@ -101,7 +101,7 @@ def print_result(result: "Result", *, json: bool = False) -> None:
 
 def print_analysis(analysis: "Analysis", title: str) -> None:
     """Print points and summary as tables."""
-    from nanotwin.report.tables import analysis_tables
+    from nanotwin.report.text_tables import analysis_tables
 
     output.print_text(f"{title}\n")
     for table in analysis_tables(analysis, _CONSOLE_ROWS):
@@ -110,8 +110,8 @@ def print_analysis(analysis: "Analysis", title: str) -> None:
 
 def save_plot(result: "Result", wanted: Path) -> None:
     """Save all plots of a run as one PNG file, under a numbered name if this one is taken."""
-    from nanotwin.plots.style import contact_sheet
     from nanotwin.report import fresh_path, write_new
+    from protocols.plots.style import contact_sheet
 
     try:
         if figures := result.figures():

@@ -146,14 +146,14 @@ def _save_csv(results: Sequence["Result"], path: Path) -> Path:
 
 def _save_report(results: Sequence["Result"], comparison: "Analysis | None", path: Path) -> Path:
     from nanotwin.report import Page
-    from nanotwin.report.tables import analysis_tables
+    from nanotwin.report.text_tables import analysis_tables
     from nanotwin.result import add_report, headline
 
     if len(results) == 1:
         return results[0].save_report(path)
     page = Page(_COMPARISON if comparison else f"{len(results)} runs")
     if comparison:
-        from nanotwin.plots.control_sweep import comparison_figures
+        from protocols.plots.control_sweep import comparison_figures
 
         page.warnings(comparison.warnings)
         for table in analysis_tables(comparison, max_rows=len(comparison.points) + 100):

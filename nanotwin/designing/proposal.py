@@ -12,7 +12,7 @@ from nanotwin.designing.needs import (
     RESISTANCE_RANGE,
 )
 from nanotwin.designing.rules import JUNCTION_CAPACITANCE, PARTICLES
-from nanotwin.designing.trial import Trial
+from nanotwin.designing.trial import CandidateRun
 from nanotwin.report import Page, write_new
 from protocols.analysis.rows import entries
 from protocols.trace import Estimate
@@ -33,7 +33,11 @@ class Design:
     """
 
     def __init__(
-        self, trial: Trial, networks_tried: int, layouts: Sequence[Trial], workers: int | None
+        self,
+        trial: CandidateRun,
+        networks_tried: int,
+        layouts: Sequence[CandidateRun],
+        workers: int | None,
     ) -> None:
         self.twin = Twin(trial.candidate.twin_settings(trial.needs), workers=workers)
         self.meets_needs = trial.meets_needs
@@ -187,7 +191,7 @@ class Design:
         ]
 
 
-def _figures(trial: Trial) -> dict[str, Any]:
+def _figures(trial: CandidateRun) -> dict[str, Any]:
     return {
         "meets_needs": trial.meets_needs,
         **entries("cutoff_frequency", trial.cutoff_frequency),

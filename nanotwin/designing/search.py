@@ -9,7 +9,7 @@ from statistics import median
 
 from nanotwin.designing.needs import Needs
 from nanotwin.designing.rules import candidates
-from nanotwin.designing.trial import Stage, Trial
+from nanotwin.designing.trial import CandidateRun, Stage
 
 # In the twin's reproducible count of effort, in s, so that a seed fixes the design on any machine.
 _BUDGET = 12.0
@@ -26,10 +26,10 @@ _CLOSENESS, _RANK, _PROGRESS, _FAILED_SIBLING = 0.05, 0.02, 0.1, 0.03
 
 def find_best(
     needs: Needs, workers: int | None, progress: Callable[[int, int], None] | None
-) -> tuple[Trial, int]:
+) -> tuple[CandidateRun, int]:
     """Return the best confirmed trial, which may miss the needs, and how many were simulated."""
-    trials = [Trial(candidate, needs) for candidate in candidates(needs)]
-    tried: list[Trial] = []
+    trials = [CandidateRun(candidate, needs) for candidate in candidates(needs)]
+    tried: list[CandidateRun] = []
     for step in range(_MAX_STEPS):
         spent = max(sum(trial.cost for trial in tried) / _BUDGET, step / _MAX_STEPS)
         leader = _best(trials, tried)
@@ -48,22 +48,22 @@ def find_best(
     return best, len(tried)
 
 
-def other_layouts(trial: Trial, workers: int | None) -> list[Trial]:
+def other_layouts(trial: CandidateRun, workers: int | None) -> list[CandidateRun]:
     """Simulate a disordered design with its slow junctions elsewhere, as on other chips."""
     if trial.candidate.contrast == 1:
         return []
     seeds = [trial.needs.seed ^ (2 * number) for number in range(1, _OTHER_LAYOUTS + 1)]
-    layouts = [Trial(trial.candidate, trial.needs.replace(seed=seed)) for seed in seeds]
+    layouts = [CandidateRun(trial.candidate, trial.needs.replace(seed=seed)) for seed in seeds]
     for layout in layouts:
         layout.advance_to(Stage.MEMORY, workers)
     return layouts
 
 
-def _best(trials: Sequence[Trial], tried: Sequence[Trial]) -> Trial:
+def _best(trials: Sequence[CandidateRun], tried: Sequence[CandidateRun]) -> CandidateRun:
     return min(trials, key=lambda trial: _priority(trial, tried))
 
 
-def _priority(trial: Trial, tried: Sequence[Trial]) -> float:
+def _priority(trial: CandidateRun, tried: Sequence[CandidateRun]) -> float:
     """Return a number that is lowest for the trial most worth a further step."""
     if trial.stage >= Stage.MEMORY:
         risk = 0.0 if trial.has_wanted_memory else _WRONG_MEMORY
@@ -80,7 +80,7 @@ def _priority(trial: Trial, tried: Sequence[Trial]) -> float:
     )
 
 
-def _excess(trial: Trial, tried: Sequence[Trial]) -> float:
+def _excess(trial: CandidateRun, tried: Sequence[CandidateRun]) -> float:
     """Return by how many tolerances a trial must miss the needs; 0 if it may still meet them."""
     doubts = (
         _CUTOFF_DOUBT * (trial.stage < Stage.CUTOFF),
@@ -90,7 +90,7 @@ def _excess(trial: Trial, tried: Sequence[Trial]) -> float:
     return sum(max(miss - 1 - doubt, 0.0) for miss, doubt in zip(misses, doubts, strict=True))
 
 
-def _expected_misses(trial: Trial, tried: Sequence[Trial]) -> list[float]:
+def _expected_misses(trial: CandidateRun, tried: Sequence[CandidateRun]) -> list[float]:
     """Return the misses of cutoff and memory time: as simulated, or else as forecast."""
     needs, resistance = trial.needs, trial.needs.resistance
     siblings = _siblings(trial, tried)
@@ -108,7 +108,7 @@ def _expected_misses(trial: Trial, tried: Sequence[Trial]) -> list[float]:
     return list(map(min, misses, _LARGEST_MISSES))
 
 
-def _siblings(trial: Trial, tried: Sequence[Trial]) -> list[Trial]:
+def _siblings(trial: CandidateRun, tried: Sequence[CandidateRun]) -> list[CandidateRun]:
     return [other for other in tried if other.candidate.lattice == trial.candidate.lattice]
 
 

@@ -35,7 +35,7 @@ class Stage(IntEnum):
 
 
 @dataclass
-class Trial:
+class CandidateRun:
     """What is known of a candidate, in SI units. `cost` is the twin's count of effort, in s."""
 
     candidate: Candidate

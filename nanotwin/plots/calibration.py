@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from calibration.estimates import Estimates
-from nanotwin.plots.style import COLOURS, POINTS, new_figure, si_axis
+from protocols.plots.style import COLOURS, POINTS, new_figure, si_axis
 
 _COLUMNS = 3
 _MOST_PANELS = 6

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from calibration.comparison import Comparison
 from calibration.verdict import Match
-from nanotwin.plots.style import COLOURS, POINTS, literal, new_figure, si_axis
 from protocols.analysis.pulses import Pulses
 from protocols.analysis.rows import grouped
+from protocols.plots.style import COLOURS, POINTS, literal, new_figure, si_axis
 from protocols.stimulus import ELECTRODES
 from protocols.trace import Trace
 from protocols.units import format_quantity

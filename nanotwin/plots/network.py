@@ -8,8 +8,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from scipy.sparse import coo_array, csgraph
 
-from nanotwin.plots.style import COLOURS, new_figure
 from protocols.arrays import Floats
+from protocols.plots.style import COLOURS, new_figure
 from protocols.stimulus import ELECTRODES, INPUT, OUTPUT
 from twin.device import Twin
 from twin.network import Network

@@ -55,7 +55,7 @@ class Page:
 
     def figure(self, figure: "Figure", caption: str = "") -> None:
         """Add a plot."""
-        from nanotwin.plots.style import to_png
+        from protocols.plots.style import to_png
 
         image = base64.b64encode(to_png(figure)).decode("ascii")
         self._blocks.append({"kind": "figure", "image": image, "caption": caption})

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from nanotwin.report.tables import Row, Units, error_key, is_list
+from nanotwin.report.text_tables import Row, Units, error_key, is_list
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -17,7 +17,7 @@ from nanotwin.studies import (
     response,
     temperature,
 )
-from nanotwin.studies.bench import QUICK, Bench, Effort, Sizes
+from nanotwin.studies.bench import QUICK, Effort, Sizes, StudyRunner
 from nanotwin.studies.reproduction import Reproduction
 from protocols.errors import InputError
 from protocols.runner import Progress
@@ -73,7 +73,7 @@ def reproduce(
     with open_mapper(scheduler) as mapper:
         folder.mkdir(parents=True, exist_ok=True)
         threads = 1 if scheduler and workers is None else workers
-        bench = Bench(ensemble, folder, mapper, threads, count_points)
+        bench = StudyRunner(ensemble, folder, mapper, threads, count_points)
         findings = {study.TITLE: study.study(bench) for study in chosen}
     reproduction = Reproduction(findings, ensemble, fresh_path(folder / "report.html"))
     reproduction.page().save(reproduction.report)

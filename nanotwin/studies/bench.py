@@ -101,7 +101,7 @@ def sweep_seconds(sizes: Sizes, lattice: int) -> float:
 
 
 @dataclass(frozen=True)
-class Bench:
+class StudyRunner:
     """Runs experiments into one folder, and takes up whatever is already there."""
 
     sizes: Sizes

@@ -1,19 +1,19 @@
 """The cutoff frequency against lattice size and substrate capacitance."""
 
-from nanotwin.plots.style import new_figure
 from nanotwin.studies.bench import (
     ISOLATED,
     LATTICES,
     SCREENED,
     SUBSTRATES,
-    Bench,
     Effort,
     Lattice,
     Sizes,
+    StudyRunner,
     averaging_effort,
 )
 from nanotwin.studies.claims import Claim, Findings, largest, power_law, ratio
 from nanotwin.studies.drawing import draw_against_size
+from protocols.plots.style import new_figure
 
 TITLE = "Cutoff"
 
@@ -23,7 +23,7 @@ def effort(sizes: Sizes) -> Effort:
     return averaging_effort(sizes, 6 * len(SUBSTRATES) * len(LATTICES), 0.6)
 
 
-def study(bench: Bench) -> Findings:
+def study(bench: StudyRunner) -> Findings:
     """Find the cutoff of all 21 networks."""
     cutoffs = {
         substrate: {size: bench.cutoff(Lattice(size, substrate)) for size in LATTICES}

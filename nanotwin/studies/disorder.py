@@ -5,13 +5,13 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.plots.series import add_legend, draw_curve, palette
-from nanotwin.plots.style import new_figure
 from nanotwin.result import Result
-from nanotwin.studies.bench import Bench, Effort, Lattice, Sizes, sweep_seconds
+from nanotwin.studies.bench import Effort, Lattice, Sizes, StudyRunner, sweep_seconds
 from nanotwin.studies.claims import Claim, Findings, estimate, largest, ratio, smallest
 from nanotwin.studies.drawing import draw_distributions
 from nanotwin.studies.volumes import Volumes, distortions, percentile_gap
+from protocols.plots.series import add_legend, draw_curve, palette
+from protocols.plots.style import new_figure
 from protocols.trace import Estimate
 
 TITLE = "Disorder"
@@ -28,7 +28,7 @@ def effort(sizes: Sizes) -> Effort:
     return Effort(sweeps * (sizes.configurations + 3), sweeps * sweep_seconds(sizes, _UNIFORM.size))
 
 
-def study(bench: Bench) -> Findings:
+def study(bench: StudyRunner) -> Findings:
     """Sweep the controls of disordered 9 x 9 lattices."""
     lattices = [_UNIFORM._replace(realisation=seed) for seed in range(bench.sizes.realisations)]
     uniform = bench.sweep(_UNIFORM)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import NullLocator
 
-from nanotwin.plots.series import add_legend, draw_curve, palette
 from nanotwin.result import Result
 from protocols.arrays import Floats
+from protocols.plots.series import add_legend, draw_curve, palette
 from protocols.trace import Estimate
 
 

@@ -7,21 +7,21 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from nanotwin.plots.style import new_figure
 from nanotwin.studies.bench import (
     ISOLATED,
     LATTICES,
     SCREENED,
     SUBSTRATES,
     WEAKLY_SCREENED,
-    Bench,
     Effort,
     Lattice,
     Sizes,
+    StudyRunner,
 )
 from nanotwin.studies.claims import Claim, Findings, exact, ratio
 from nanotwin.studies.drawing import draw_distributions, substrate_label
 from protocols.arrays import Floats
+from protocols.plots.style import new_figure
 from protocols.stimulus import INPUT
 from protocols.trace import Estimate
 from twin.device import Twin
@@ -49,7 +49,7 @@ def effort(sizes: Sizes) -> Effort:
     return Effort(0, 35 * (sizes.field_resolution / 12) ** 3)
 
 
-def study(bench: Bench) -> Findings:
+def study(bench: StudyRunner) -> Findings:
     """Calculate the matrices of all 21 networks, and solve the field of one."""
     lattices = [Lattice(size, substrate) for substrate in SUBSTRATES for size in LATTICES]
     networks = {lattice: lattice.twin().electrostatics for lattice in lattices}

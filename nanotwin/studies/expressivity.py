@@ -3,8 +3,6 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.plots.series import column
-from nanotwin.plots.style import new_figure
 from nanotwin.result import Result
 from nanotwin.studies.bench import (
     ISOLATED,
@@ -12,10 +10,10 @@ from nanotwin.studies.bench import (
     SCREENED,
     SUBSTRATES,
     WEAKLY_SCREENED,
-    Bench,
     Effort,
     Lattice,
     Sizes,
+    StudyRunner,
     sweep_seconds,
 )
 from nanotwin.studies.claims import Claim, Findings, ratio
@@ -26,6 +24,8 @@ from nanotwin.studies.drawing import (
     substrate_label,
 )
 from nanotwin.studies.volumes import Volumes, distortions, percentile_gap
+from protocols.plots.series import column
+from protocols.plots.style import new_figure
 from protocols.trace import Estimate
 
 TITLE = "Expressivity"
@@ -42,7 +42,7 @@ def effort(sizes: Sizes) -> Effort:
     return Effort(points, seconds)
 
 
-def study(bench: Bench) -> Findings:
+def study(bench: StudyRunner) -> Findings:
     """Sweep the controls of each network at its own cutoff."""
     sizes = _sizes(bench.sizes)
     lattices = [Lattice(size, substrate) for substrate in SUBSTRATES for size in sizes]

@@ -3,17 +3,15 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.plots.series import add_legend, column, draw_curve, logarithmic_x, palette
-from nanotwin.plots.style import new_figure
 from nanotwin.result import Result
 from nanotwin.studies.bench import (
     ISOLATED,
     LATTICES,
     SCREENED,
-    Bench,
     Effort,
     Lattice,
     Sizes,
+    StudyRunner,
     averaging_effort,
 )
 from nanotwin.studies.claims import Claim, Findings, estimate, largest, power_law, ratio
@@ -22,6 +20,8 @@ from protocols.analysis.noise import estimate_of
 from protocols.analysis.pulses import Pulses
 from protocols.arrays import Floats
 from protocols.experiments.paired_pulse import PairedPulse
+from protocols.plots.series import add_legend, column, draw_curve, logarithmic_x, palette
+from protocols.plots.style import new_figure
 from protocols.trace import Estimate
 
 TITLE = "Memory"
@@ -36,7 +36,7 @@ def effort(sizes: Sizes) -> Effort:
     return averaging_effort(sizes, 2 * len(LATTICES) * 17, 0.7)
 
 
-def study(bench: Bench) -> Findings:
+def study(bench: StudyRunner) -> Findings:
     """Take the forgetting curves of the isolated and the screened networks."""
     experiment = PairedPulse(precision=bench.sizes.precision / 2, budget=bench.sizes.budget)
     curves = {

@@ -3,16 +3,14 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.plots.series import add_legend, column, draw_curve, logarithmic_x, palette, spelled
-from nanotwin.plots.style import new_figure
 from nanotwin.result import Result
 from nanotwin.studies.bench import (
     ISOLATED,
     SCREENED,
-    Bench,
     Effort,
     Lattice,
     Sizes,
+    StudyRunner,
     averaging_effort,
 )
 from nanotwin.studies.claims import Claim, Findings, estimate, ratio, smallest
@@ -20,6 +18,8 @@ from nanotwin.studies.drawing import draw_map, draw_responses, substrate_label
 from protocols.analysis.rows import Row
 from protocols.arrays import Floats
 from protocols.experiments.sine import Sine
+from protocols.plots.series import add_legend, column, draw_curve, logarithmic_x, palette, spelled
+from protocols.plots.style import new_figure
 from protocols.stimulus import Observable
 from protocols.trace import Estimate, Trace
 
@@ -36,7 +36,7 @@ def effort(sizes: Sizes) -> Effort:
     return averaging_effort(sizes, 2 * len(_MEGAHERTZ) + 18, 1.2)
 
 
-def study(bench: Bench) -> Findings:
+def study(bench: StudyRunner) -> Findings:
     """Sweep the frequency on the 9 x 9 lattice, isolated and screened."""
     # The harmonics are several times smaller than the fundamental that `precision` refers to.
     averaging = bench.averaging | {"precision": bench.sizes.precision / 3}
@@ -88,7 +88,7 @@ def _bode_claims(sweeps: dict[float, Result]) -> list[Claim]:
     ]
 
 
-def _size_claims(bench: Bench) -> list[Claim]:
+def _size_claims(bench: StudyRunner) -> list[Claim]:
     def size_effect(substrate: float) -> Estimate:
         fast = Sine(frequency=(1200e6,), **bench.averaging)
         rows = (bench.run("fast", fast, Lattice(size, substrate)).points[0] for size in (15, 9))
@@ -117,7 +117,7 @@ def _distortion_claims(rows: list[Row]) -> list[Claim]:
     ]
 
 
-def _mapped_cycle(bench: Bench, substrate: float) -> Trace:
+def _mapped_cycle(bench: StudyRunner, substrate: float) -> Trace:
     lattice = Lattice(_MAPPED_LATTICE, substrate)
     frequency = float(f"{bench.cutoff(lattice).value:.2g}")
     experiment = Sine(frequency=(frequency,), repeats=32, observables=(Observable.POTENTIALS,))

@@ -3,13 +3,13 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.plots.series import add_legend, by_temperature, column, draw_curve, palette
-from nanotwin.plots.style import new_figure
-from nanotwin.studies.bench import Bench, Effort, Lattice, Sizes, averaging_effort
+from nanotwin.studies.bench import Effort, Lattice, Sizes, StudyRunner, averaging_effort
 from nanotwin.studies.claims import Claim, Findings, estimate, exact, ratio
 from protocols.analysis.rows import Row
 from protocols.constants import BOLTZMANN
 from protocols.experiments.dc import DC
+from protocols.plots.series import add_legend, by_temperature, column, draw_curve, palette
+from protocols.plots.style import new_figure
 from protocols.trace import Estimate
 
 TITLE = "Temperature"
@@ -27,7 +27,7 @@ def effort(sizes: Sizes) -> Effort:
     return averaging_effort(sizes, curves + len(_ARRHENIUS_TEMPERATURES) * 2, 4.0)
 
 
-def study(bench: Bench) -> Findings:
+def study(bench: StudyRunner) -> Findings:
     """Take I-V curves and zero-bias conductances of the default network."""
     biases = tuple(millivolts / 1e3 for millivolts in _CURVE_MILLIVOLTS)
     sweep = DC(bias=biases, temperature=_CURVE_TEMPERATURES, **bench.averaging)

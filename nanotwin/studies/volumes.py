@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nanotwin.plots.series import column
 from nanotwin.result import Result
 from nanotwin.studies.claims import estimate, ratio
 from protocols.analysis.volume import compare_sweeps
 from protocols.arrays import Floats
 from protocols.experiments.control_sweep import ControlSweep
+from protocols.plots.series import column
 from protocols.trace import Estimate
 
 MOST_NOISE = 1 / 3

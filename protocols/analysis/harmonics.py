@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from protocols.analysis.noise import (
     SIGNIFICANCE,
     estimate_of,
+    mean_and_replicas,
     noise_power,
     root_of,
     signal_power,
-    stack_of,
 )
 from protocols.arrays import Floats
 from protocols.errors import InputError
@@ -125,7 +125,7 @@ def spectrum(
         )
     turns = _turns(trace, frequency)
     basis, inverse = _fit_matrices(np.round(turns, 12).tobytes(), harmonics)
-    currents = stack_of(trace, observable)
+    currents = mean_and_replicas(trace, observable)
     # Unlike a matrix product, einsum rounds equal rows equally: no noise means zero error.
     terms = np.einsum("rs,ts->rt", currents, inverse)
     fitted = np.einsum("rt,st->rs", terms, basis)

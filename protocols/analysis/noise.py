@@ -22,7 +22,7 @@ ENOUGH_REPEATS = 8
 """An error from fewer repeats is itself uncertain by over a quarter."""
 
 
-def stack_of(trace: Trace, observable: Observable = Observable.CURRENT) -> Floats:
+def mean_and_replicas(trace: Trace, observable: Observable = Observable.CURRENT) -> Floats:
     """Return the mean of an observable and its replicas; shape (1 + batches, samples, ...)."""
     return np.concatenate([trace.mean(observable)[np.newaxis], trace.replicas(observable)])
 

@@ -6,7 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from protocols.analysis.noise import SIGNIFICANCE, estimate_of, root_of, signal_power, stack_of
+from protocols.analysis.noise import (
+    SIGNIFICANCE,
+    estimate_of,
+    mean_and_replicas,
+    root_of,
+    signal_power,
+)
 from protocols.arrays import Floats
 from protocols.constants import ELEMENTARY_CHARGE
 from protocols.errors import InputError
@@ -46,7 +52,7 @@ class Pulses:
         """
         if Observable.POTENTIALS not in trace.batches:
             return Estimate(math.nan, math.nan)
-        potentials = stack_of(trace, Observable.POTENTIALS)
+        potentials = mean_and_replicas(trace, Observable.POTENTIALS)
         moves = [
             potentials[:, _edge(trace, fall) - 1] - potentials[:, _edge(trace, rise)]
             for rise, fall in (self.first, self.second)
@@ -84,7 +90,7 @@ class Pulses:
 
         It is taken at the end of the wait, relative to just before the first pulse.
         """
-        charges = stack_of(trace, Observable.CHARGES)
+        charges = mean_and_replicas(trace, Observable.CHARGES)
         return charges[:, _edge(trace, self.second[0])] - charges[:, _edge(trace, self.first[0])]
 
 
@@ -94,7 +100,7 @@ def _edge(trace: Trace, time: float) -> int:
 
 def _charge(trace: Trace, start: float, stop: float) -> Floats:
     samples = slice(_edge(trace, start), _edge(trace, stop))
-    return np.sum((stack_of(trace) * np.diff(trace.edges))[:, samples], axis=1)
+    return np.sum((mean_and_replicas(trace) * np.diff(trace.edges))[:, samples], axis=1)
 
 
 def _is_clear(stack: Floats) -> bool:

@@ -42,7 +42,7 @@ def features(spectrum: Spectrum) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class HarmonicFeatures:
     """The features of one sweep.
 
     Attributes
@@ -92,7 +92,7 @@ class Scale:
     box: Box
 
     @classmethod
-    def of(cls, clouds: Sequence[Cloud], gamma: float) -> Self:
+    def of(cls, clouds: Sequence[HarmonicFeatures], gamma: float) -> Self:
         """Return the scale with a radius of gamma times the median pair distance; NaN if none."""
         pooled = np.concatenate([cloud.centres for cloud in clouds])
         distance = median_distance(pooled)
@@ -100,7 +100,9 @@ class Scale:
         return cls(0.0 if distance < _ROUNDING else gamma * distance, box)
 
 
-def measure_cloud(cloud: Cloud, scale: Scale, clipped: bool = False, resamples: int = 0) -> Row:
+def measure_cloud(
+    cloud: HarmonicFeatures, scale: Scale, clipped: bool = False, resamples: int = 0
+) -> Row:
     """Return V_eff and the noise-only volume; on request also the clipped and resampled ones."""
     union = _union(cloud.centres, scale.radius)
     row = {
@@ -120,7 +122,7 @@ def measure_cloud(cloud: Cloud, scale: Scale, clipped: bool = False, resamples: 
     return row
 
 
-def cloud_warnings(cloud: Cloud, row: Row, name: str) -> list[str]:
+def cloud_warnings(cloud: HarmonicFeatures, row: Row, name: str) -> list[str]:
     """Return warnings on a cloud, given its row from `measure_cloud` and words that name it."""
     warnings = []
     if cloud.left_out:
@@ -140,7 +142,7 @@ def cloud_warnings(cloud: Cloud, row: Row, name: str) -> list[str]:
 
 
 def compare_sweeps(
-    sweeps: Sequence[tuple[str, Cloud]],
+    sweeps: Sequence[tuple[str, HarmonicFeatures]],
     *,
     gamma: float = 1.0,
     clipped: bool = False,
@@ -184,7 +186,9 @@ def compare_sweeps(
     return Analysis(rows, summary, _comparison_warnings(clouds, rows, holds))
 
 
-def _check_comparison(sweeps: Sequence[tuple[str, Cloud]], gamma: float, resamples: int) -> None:
+def _check_comparison(
+    sweeps: Sequence[tuple[str, HarmonicFeatures]], gamma: float, resamples: int
+) -> None:
     if not sweeps:
         raise InputError("There are no control sweeps to compare.")
     if not GAMMA_RANGE[0] <= gamma <= GAMMA_RANGE[1]:
@@ -200,7 +204,7 @@ def _check_comparison(sweeps: Sequence[tuple[str, Cloud]], gamma: float, resampl
 
 
 def _comparison_warnings(
-    clouds: Sequence[Cloud], rows: Sequence[Row], holds: bool | None
+    clouds: Sequence[HarmonicFeatures], rows: Sequence[Row], holds: bool | None
 ) -> list[str]:
     warnings = [
         warning
@@ -232,7 +236,7 @@ def _union(
     return union_volume(centres, radius, box=box, precision=_ROUGH, seed=rough_seed)
 
 
-def _relative(clouds: Sequence[Cloud], radius: float) -> Floats:
+def _relative(clouds: Sequence[HarmonicFeatures], radius: float) -> Floats:
     """Return the volumes over that of the first cloud, and their errors; shape (2, clouds)."""
     if not radius:
         return np.full((2, len(clouds)), math.nan)
@@ -244,7 +248,7 @@ def _relative(clouds: Sequence[Cloud], radius: float) -> Floats:
     return np.array([ratios, errors])
 
 
-def _noise_volume(cloud: Cloud, radius: float) -> Estimate:
+def _noise_volume(cloud: HarmonicFeatures, radius: float) -> Estimate:
     """Return the volume of as many points, were they all one response with this cloud's noise."""
     if cloud.noise is None:
         return UNKNOWN
@@ -256,7 +260,7 @@ def _noise_volume(cloud: Cloud, radius: float) -> Estimate:
     return Estimate(np.mean(volumes), np.std(volumes, ddof=1) / math.sqrt(_NOISE_DRAWS))
 
 
-def _resampled(cloud: Cloud, radius: float, box: Box | None, resamples: int) -> Estimate:
+def _resampled(cloud: HarmonicFeatures, radius: float, box: Box | None, resamples: int) -> Estimate:
     """Return the mean and scatter over control sets drawn with replacement, with fresh noise."""
     random, count = np.random.default_rng(2), len(cloud.centres)
     volumes = []

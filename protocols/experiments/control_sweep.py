@@ -22,7 +22,7 @@ from protocols.analysis.volume import (
     FEATURE_HARMONICS,
     GAMMA_RANGE,
     MAX_RESAMPLES,
-    Cloud,
+    HarmonicFeatures,
     Scale,
     cloud_warnings,
     features,
@@ -88,13 +88,15 @@ class ControlSweep(SineDriven):
     def expected_points(self, capabilities: Capabilities) -> int:
         return self.configurations * len(self.frequency) * len(self.temperatures())
 
-    def clouds(self, points: Sequence[Point]) -> dict[str, Cloud]:
+    def clouds(self, points: Sequence[Point]) -> dict[str, HarmonicFeatures]:
         """Return the cloud of each frequency and temperature, for `compare_sweeps`.
 
         The keys are words such as " at 26 MHz" to append to a name; "" if there is only one.
         """
         return {
-            words: Cloud.from_features(self._features(one, self.spectrum(one)) for one in own)
+            words: HarmonicFeatures.from_features(
+                self._features(one, self.spectrum(one)) for one in own
+            )
             for words, own in self._groups(points).items()
         }
 
@@ -141,14 +143,14 @@ class ControlSweep(SineDriven):
             harmonics = spectrum(point.trace, FEATURE_HARMONICS, frequency_of(point.stimulus))
         return features(harmonics)
 
-    def _rows_and_cloud(self, points: Sequence[Point]) -> tuple[list[Row], Cloud]:
+    def _rows_and_cloud(self, points: Sequence[Point]) -> tuple[list[Row], HarmonicFeatures]:
         rows, stacks = [], []
         for point in points:
             harmonics = self.spectrum(point)
             stacks.append(self._features(point, harmonics))
             row = sine_row(point, harmonics) | {"controls": list(point.stimulus.controls)}
             rows.append(row | entries("feature", estimate_of(stacks[-1])))
-        return rows, Cloud.from_features(stacks)
+        return rows, HarmonicFeatures.from_features(stacks)
 
 
 def _thd_distribution(rows: Sequence[Row]) -> Row:

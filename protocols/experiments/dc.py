@@ -28,7 +28,7 @@ from protocols.analysis.rows import (
 from protocols.constants import ELEMENTARY_CHARGE
 from protocols.device import Capabilities
 from protocols.experiment import Analysis, Experiment, Plan
-from protocols.experiments.patience import patient
+from protocols.experiments.patience import stop_if_no_signal
 from protocols.experiments.sizes import check_size
 from protocols.measurement import Point, Request
 from protocols.settings import Amperes, OneOrMany, Seconds, Voltage
@@ -96,7 +96,7 @@ class DC(Experiment):
         return self
 
     def plan(self, capabilities: Capabilities) -> Plan:
-        goal = patient(self.goal(direct_current, floor=self.current_floor))
+        goal = stop_if_no_signal(self.goal(direct_current, floor=self.current_floor))
         conditions = enumerate(product(self.temperatures(), self.controls, self.bias))
         stimuli = (
             Stimulus.on_input(

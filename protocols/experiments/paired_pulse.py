@@ -23,7 +23,7 @@ from protocols.analysis.rows import (
 )
 from protocols.device import Capabilities
 from protocols.experiment import DEFAULT_PRECISION, Analysis, Experiment, Plan
-from protocols.experiments.patience import patient
+from protocols.experiments.patience import stop_if_no_signal
 from protocols.experiments.sizes import check_size
 from protocols.measurement import Point, Request
 from protocols.settings import OneOrMany, Seconds, Voltage, quantity
@@ -127,7 +127,7 @@ class PairedPulse(Experiment):
         )
         statistic = pulses.ppr if sees_inside else pulses.output_ppr
         goal = self.goal(statistic, floor=self.precision or DEFAULT_PRECISION)
-        return Request(stimulus, {"wait": wait}, patient(goal, _is_undefined))
+        return Request(stimulus, {"wait": wait}, stop_if_no_signal(goal, _is_undefined))
 
     def _row(self, point: Point) -> Row:
         pulses, trace = Pulses.of(point.stimulus, self.blanking), point.trace

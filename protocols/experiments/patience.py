@@ -32,6 +32,8 @@ class _PatientGoal(Goal):
         return needed
 
 
-def patient(goal: Goal | None, is_absent: Callable[[Estimate], bool] = _is_null) -> Goal | None:
+def stop_if_no_signal(
+    goal: Goal | None, is_absent: Callable[[Estimate], bool] = _is_null
+) -> Goal | None:
     """Return a goal that spends only a little of its budget while its statistic is absent."""
     return None if goal is None else _PatientGoal(**vars(goal), is_absent=is_absent)

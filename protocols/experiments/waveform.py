@@ -9,7 +9,13 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, model_validator
 
-from protocols.analysis.noise import SIGNIFICANCE, noise_power, root_of, signal_power, stack_of
+from protocols.analysis.noise import (
+    SIGNIFICANCE,
+    mean_and_replicas,
+    noise_power,
+    root_of,
+    signal_power,
+)
 from protocols.analysis.rows import (
     UNKNOWN,
     Row,
@@ -22,7 +28,7 @@ from protocols.arrays import Floats
 from protocols.device import Capabilities
 from protocols.experiment import Analysis, Experiment, Plan
 from protocols.experiments.dc import direct_current
-from protocols.experiments.patience import patient
+from protocols.experiments.patience import stop_if_no_signal
 from protocols.experiments.sine import Periods, SettlePeriods, first_cycles
 from protocols.experiments.sizes import check_size
 from protocols.measurement import Point, Request
@@ -115,7 +121,8 @@ class Waveform(Experiment):
         goal = self.goal(_size_and_noise, grow="repeats" if self.periods else "cycles")
         yield [
             Request(
-                shot.replace(temperature=temperature, draw=(draw,)), goal=patient(goal, _is_faint)
+                shot.replace(temperature=temperature, draw=(draw,)),
+                goal=stop_if_no_signal(goal, _is_faint),
             )
             for draw, temperature in enumerate(self.temperatures())
         ]
@@ -142,7 +149,9 @@ class Waveform(Experiment):
 
 
 def _weighted_currents(trace: Trace) -> Floats:
-    return stack_of(trace) * np.sqrt(np.diff(trace.edges) / (trace.edges[-1] - trace.edges[0]))
+    return mean_and_replicas(trace) * np.sqrt(
+        np.diff(trace.edges) / (trace.edges[-1] - trace.edges[0])
+    )
 
 
 def _size_and_noise(trace: Trace) -> Estimate:
@@ -173,7 +182,7 @@ def _sample_rows(point: Point) -> list[Row]:
 
 def _read_drive(path: Path) -> dict[str, Any]:
     """Return the keys that a table fills, as text with units like those of an experiment file."""
-    from protocols.tables import read_table
+    from protocols.formats import read_table
 
     table = read_table(path)
     for warning in table.warnings:

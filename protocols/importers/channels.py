@@ -8,11 +8,11 @@ import numpy as np
 
 from protocols.arrays import Floats
 from protocols.errors import InputError
+from protocols.formats import Table
 from protocols.importers.options import ImportOptions
 from protocols.measurement import Point
 from protocols.signals import Constant, Signal, Sinusoid
 from protocols.stimulus import Observable, Stimulus
-from protocols.tables import Table
 from protocols.trace import Trace, pool
 
 # A control that was measured back is noisy; it is static if it stays within these, in V or shares.

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from protocols.errors import InputError
+from protocols.formats.table import MAX_CELLS
 from protocols.importers.experiments import experiment_of
 from protocols.importers.manifest import Source, sources_of
 from protocols.importers.options import ImportOptions
 from protocols.importers.points import points_of
 from protocols.importers.roles import UNKNOWN_REMEDIES, channels_of
 from protocols.records import Record, read_record, write_record
-from protocols.tables.table import MAX_CELLS
 
 _HDF5_SIGNATURE = b"\x89HDF"
 

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from protocols.errors import InputError
+from protocols.formats import Column, Table, read_table
+from protocols.formats.headings import FILE_NAMES, normalise_heading
 from protocols.importers.options import ImportOptions
-from protocols.tables import Column, Table, read_table
-from protocols.tables.headings import FILE_NAMES, fold
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".tdms")
 _CONTROLS = ("u1", "u2", "u3", "u4", "u5", "u6")
-_KEYS = {fold(key): key for key in (*ImportOptions.model_fields, *_CONTROLS)}
+_KEYS = {normalise_heading(key): key for key in (*ImportOptions.model_fields, *_CONTROLS)}
 _KEYS |= {"t": "temperature", "temp": "temperature"}
 del _KEYS["protocol"], _KEYS["harmonics"], _KEYS["blanking"]
 
@@ -90,7 +90,9 @@ def _listed(
             raise InputError(f"{manifest.source} has no row for {unlisted}. Add one for each.")
         notes.append(f"{manifest.source} has no row for {unlisted}: not imported.")
     keys = (*_KEYS, *FILE_NAMES, "comment", "comments", "note", "notes")
-    if unused := [column.name for column in manifest.columns if fold(column.name) not in keys]:
+    if unused := [
+        column.name for column in manifest.columns if normalise_heading(column.name) not in keys
+    ]:
         notes.append(f"{manifest.source}: no option is named {', '.join(unused)}: not used.")
     for path, stated in rows:
         if not (named and wanted) or path.resolve() in wanted:
@@ -123,7 +125,7 @@ def _options_of(manifest: Table, row: int, options: ImportOptions) -> ImportOpti
     """Return the options with the filled cells of one row laid over them."""
     cells: dict[str, Any] = {}
     for column in manifest.columns:
-        if (key := _KEYS.get(fold(column.name))) and (cell := _cell(column, row)):
+        if (key := _KEYS.get(normalise_heading(column.name))) and (cell := _cell(column, row)):
             cells[key] = cell
     if any(name in cells for name in _CONTROLS):
         pairs = zip(_CONTROLS, options.controls, strict=True)

@@ -8,16 +8,16 @@ import numpy as np
 
 from protocols.arrays import Floats
 from protocols.errors import InputError
-from protocols.importers.channels import Channels
-from protocols.importers.options import ImportOptions
-from protocols.tables import Column, Table, read_table
-from protocols.tables.headings import (
+from protocols.formats import Column, Table, read_table
+from protocols.formats.headings import (
     TIME_NAMES,
     Heading,
-    fold,
     is_time_name,
+    normalise_heading,
     split_heading,
 )
+from protocols.importers.channels import Channels
+from protocols.importers.options import ImportOptions
 from protocols.units import parse_quantity
 
 _DRIVES = "u, v, v0, voltage, drive, bias, input, uin, vin, ubias, vbias, vsd, vds, bias voltage, "
@@ -52,7 +52,11 @@ def with_options(table: Table, options: ImportOptions) -> Table:
 def _lookup(table: Table, heading: Heading) -> list[Column]:
     # Keysight calls "1" the channel that everyone else calls "CH1".
     spellings: tuple[Callable[[str], str], ...]
-    spellings = (str.strip, fold, lambda name: fold(name).removeprefix("ch"))
+    spellings = (
+        str.strip,
+        normalise_heading,
+        lambda name: normalise_heading(name).removeprefix("ch"),
+    )
     for spelling in spellings:
         found = [one for one in table.columns if spelling(one.name) == spelling(heading.name)]
         if found:
@@ -183,7 +187,7 @@ class _Roles:
     def _in_header(self, unit: str, names: tuple[str, ...]) -> float | None:
         for key, text in self.table.metadata.items():
             heading = split_heading(key)
-            if fold(heading.name) in map(fold, names):
+            if normalise_heading(heading.name) in map(normalise_heading, names):
                 try:
                     return parse_quantity(f"{text} {heading.unit}", unit)
                 except InputError:
@@ -217,7 +221,12 @@ def channels_of(table: Table, options: ImportOptions) -> Channels:
     own_errors = (f"{output.name} err", f"{output.name} error")
     error = roles.column("error", output.unit, *_ERRORS.split(", "), *own_errors)
     rows = _filled_rows(roles, output, drive[1] if drive else output) if time else slice(None)
-    if drive and options.gain and options.divider is None and fold(drive[1].name) != "u0":
+    if (
+        drive
+        and options.gain
+        and options.divider is None
+        and normalise_heading(drive[1].name) != "u0"
+    ):
         roles.warnings.append(
             "No divider is stated, so the recorded drive counts as the voltage at the chip. "
             "Give --divider (1 if there is none)."

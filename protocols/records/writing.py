@@ -158,7 +158,7 @@ class Recorder:
         if self._journal is not None:
             self._journal.close()
             self._journal = None
-            fold(self.record)
+            merge_journal(self.record)
 
     def _log(self, index: int, entry: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
         if self._journal is not None and self._record.path is not None:
@@ -188,7 +188,7 @@ class Recorder:
             logger.warning("%s was damaged or from another run; it is kept as %s.", path, kept.name)
 
 
-def fold(record: Record) -> None:
+def merge_journal(record: Record) -> None:
     """Put all points of a record into its HDF5 file, then drop its journal."""
     if record.path is None:
         return

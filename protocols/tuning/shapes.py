@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, ValidationInfo, model_validator
 
 from protocols.analysis.harmonics import DEFAULT_HARMONICS, spectrum
-from protocols.analysis.noise import estimate_of, stack_of
+from protocols.analysis.noise import estimate_of, mean_and_replicas
 from protocols.analysis.rows import entries
 from protocols.arrays import Floats
 from protocols.device import Capabilities
@@ -143,7 +143,7 @@ class TargetWaveform(SineTask):
         return samples / (np.linalg.norm(samples) or 1.0)
 
     def score(self, points: Sequence[Point]) -> Estimate:
-        currents = stack_of(points[0].trace)
+        currents = mean_and_replicas(points[0].trace)
         offsets = currents.mean(axis=1, keepdims=True)
         return _alignment(currents - offsets, self.wanted(), offsets[0, 0])
 
@@ -165,7 +165,7 @@ def _alignment(stack: Floats, wanted: Floats, offset: float) -> Estimate:
 
 
 def _read_levels(path: Path) -> list[float]:
-    from protocols.tables import read_table
+    from protocols.formats import read_table
 
     table = read_table(path)
     for warning in table.warnings:

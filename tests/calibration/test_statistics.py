@@ -10,9 +10,9 @@ from calibration.estimates import Estimates
 from calibration.parameters import Parameter, Space
 from calibration.replay import Replay
 from calibration.scan import _Judge
-from calibration.setup_effects import Setup
+from calibration.setup_effects import ChainCorrections
 from calibration.solution import solve
-from calibration.surrogate import Cloud, Surrogate
+from calibration.surrogate import Surrogate, TrustRegion
 from calibration.trial import Outcome
 from calibration.verdict import Match, judge
 from protocols.measurement import Point
@@ -25,7 +25,7 @@ from twin.settings import TwinSettings
 PICO = 1e-12
 NAMES = ("junction_capacitance", "substrate_capacitance", "resistance")
 SPACE = Space([Parameter(name, 1.0, 0.01, 100.0) for name in NAMES], {})
-CLOUD = Cloud(np.zeros(3), [0, 1], 0.2 * np.eye(2))
+CLOUD = TrustRegion(np.zeros(3), [0, 1], 0.2 * np.eye(2))
 
 
 def data_of(batches, **details):
@@ -60,7 +60,7 @@ def fit_of(model, generator, trial_noise):
     variance = np.full(values.shape, (trial_noise * PICO) ** 2)
     outcome = Outcome(values * PICO, variance, variance, values)
     surrogate = Surrogate(SPACE, CLOUD, positions, outcome, np.ones(30))
-    return solve(surrogate, Setup(data), SPACE)
+    return solve(surrogate, ChainCorrections(data), SPACE)
 
 
 @pytest.mark.parametrize("repeats", [3, 8])

@@ -4,7 +4,7 @@ import pytest
 
 from nanotwin.designing.needs import Needs
 from nanotwin.designing.search import find_best
-from nanotwin.designing.trial import Stage, Trial
+from nanotwin.designing.trial import CandidateRun, Stage
 from protocols.trace import Estimate
 
 
@@ -19,7 +19,7 @@ def find(monkeypatch):
                 trial.memory, trial.memory_time = "fading", Estimate(time, time / 20)
                 vars(trial).update(changes(trial))
 
-        monkeypatch.setattr(Trial, "advance", advance)
+        monkeypatch.setattr(CandidateRun, "advance", advance)
         return find_best(Needs(**{"frequency": 26e6, "memory": "fading"} | needs), None, None)[0]
 
     return run

@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 
 from nanotwin import Twin, load_experiment, run
-from nanotwin.plots.style import to_png
 from protocols.catalog import experiment_class
 from protocols.errors import InputError
+from protocols.plots.style import to_png
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SINE_KEYS = {

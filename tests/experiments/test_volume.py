@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 from scipy.special import betainc
 
 from protocols.analysis.union import median_distance, union_volume
-from protocols.analysis.volume import Cloud, compare_sweeps
+from protocols.analysis.volume import HarmonicFeatures, compare_sweeps
 from protocols.errors import InputError
 from protocols.experiments.control_sweep import ControlSweep
 from tests.experiments.bench import Formula, analyse, measure_all, tones
@@ -134,7 +134,9 @@ def test_sets_without_a_fundamental_are_left_out_and_counted():
 def test_comparison_shares_one_radius_and_is_relative_to_the_first():
     narrow, wide = gaussian(100, 0), gaussian(100, 1, spread=1.5)
 
-    analysis = compare_sweeps([("A", Cloud(narrow)), ("B", Cloud(wide))], clipped=True, resamples=5)
+    analysis = compare_sweeps(
+        [("A", HarmonicFeatures(narrow)), ("B", HarmonicFeatures(wide))], clipped=True, resamples=5
+    )
 
     first, second = analysis.points
     assert analysis.summary["radius"] == approx(np.median(pdist(np.vstack([narrow, wide]))))
@@ -149,7 +151,7 @@ def test_comparison_shares_one_radius_and_is_relative_to_the_first():
 def test_a_ranking_that_depends_on_gamma_is_reported():
     # Many balls win while they are small; two far clusters win once they are large.
     clusters = np.repeat(np.outer([-30, 30], np.eye(8)[0]), 5, axis=0)
-    sweeps = [("dense", Cloud(gaussian(200, 0))), ("far", Cloud(clusters))]
+    sweeps = [("dense", HarmonicFeatures(gaussian(200, 0))), ("far", HarmonicFeatures(clusters))]
 
     analysis = compare_sweeps(sweeps, gamma=5)
 
@@ -161,4 +163,4 @@ def test_a_ranking_that_depends_on_gamma_is_reported():
 
 def test_an_empty_sweep_cannot_be_compared():
     with pytest.raises(InputError, match="B holds fewer than two"):
-        compare_sweeps([("A", Cloud(gaussian(5, 0))), ("B", SWEEP.clouds([])[""])])
+        compare_sweeps([("A", HarmonicFeatures(gaussian(5, 0))), ("B", SWEEP.clouds([])[""])])

@@ -7,7 +7,7 @@ from nptdms import ChannelObject, TdmsWriter
 from numpy.testing import assert_allclose
 
 from protocols.errors import InputError
-from protocols.tables import read_table
+from protocols.formats import read_table
 from tests.importing import layouts
 from tests.importing.layouts import LAYOUTS, STEP, save, times
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from protocols.errors import InputError
-from protocols.tables import read_table
+from protocols.formats import read_table
 from tests.importing.layouts import LAYOUTS
 
 QUICK = settings(max_examples=200, deadline=None, database=None)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from protocols.errors import InputError
-from protocols.tables import decode_text, read_table, reader, table
+from protocols.formats import decode_text, read_table, reader, table
 
 CLEAN = "U0 (mV),I (µA)\n-1.5,0.25\n20,1234.5\n"
 
@@ -197,6 +197,6 @@ def test_decoded_text_has_no_mark_and_plain_line_ends(encoding):
 
 
 def test_importing_the_reader_loads_no_heavy_library():
-    code = "import sys, protocols.tables; print({'pandas', 'scipy', 'pint'} & set(sys.modules))"
+    code = "import sys, protocols.formats; print({'pandas', 'scipy', 'pint'} & set(sys.modules))"
 
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

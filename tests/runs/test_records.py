@@ -180,7 +180,7 @@ def test_a_reader_copes_with_the_fold_happening_under_it(running, mocker):
 
     def fold_meanwhile(journal):
         contents = read_journal(journal)
-        writing.fold(replace(whole, path=path, points=whole.points[:5], complete=False))
+        writing.merge_journal(replace(whole, path=path, points=whole.points[:5], complete=False))
         return contents
 
     mocker.patch.object(reading, "read_journal", fold_meanwhile)

@@ -10,7 +10,7 @@ from nanotwin.cli import main
 from nanotwin.cli.output import print_json, print_table
 from nanotwin.report.settings import device_units
 from nanotwin.report.spreadsheet import flat_rows
-from nanotwin.report.tables import analysis_tables, settings_table
+from nanotwin.report.text_tables import analysis_tables, settings_table
 from protocols.experiment import Analysis
 from tests.runs.toy import CONDUCTANCE, Resistor, assert_same_points, sweep
 

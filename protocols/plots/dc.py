@@ -5,11 +5,11 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.plots.series import add_legend, column, draw_curve, palette, spelled
-from nanotwin.plots.style import COLOURS, new_figure, si_axis
 from protocols.analysis.rows import Row, grouped
 from protocols.constants import BOLTZMANN
 from protocols.experiment import Analysis
+from protocols.plots.series import add_legend, column, draw_curve, palette, spelled
+from protocols.plots.style import COLOURS, new_figure, si_axis
 from protocols.records import Record
 
 

@@ -7,7 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from nanotwin.plots.series import (
+from protocols.analysis.crossing import PARTS
+from protocols.analysis.rows import Row
+from protocols.experiment import Analysis
+from protocols.plots.series import (
     add_legend,
     by_temperature,
     column,
@@ -16,10 +19,7 @@ from nanotwin.plots.series import (
     palette,
     spelled,
 )
-from nanotwin.plots.style import COLOURS, new_figure, si_axis
-from protocols.analysis.crossing import PARTS
-from protocols.analysis.rows import Row
-from protocols.experiment import Analysis
+from protocols.plots.style import COLOURS, new_figure, si_axis
 from protocols.records import Record
 from protocols.trace import Trace
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from protocols.arrays import Floats
 from protocols.errors import InputError
-from protocols.tables.body import Aside, Body
-from protocols.tables.cells import Notation, is_missing, is_number
-from protocols.tables.headings import Heading, fold, split_heading
-from protocols.tables.sheet import Sheet
-from protocols.tables.table import Column, Table, check_size
+from protocols.formats.body import Aside, Body
+from protocols.formats.cells import Notation, is_missing, is_number
+from protocols.formats.headings import Heading, normalise_heading, split_heading
+from protocols.formats.sheet import Sheet
+from protocols.formats.table import Column, Table, check_size
 
 TDMS_SIGNATURE = b"TDSm"
 
@@ -29,12 +29,12 @@ def read_lvm(sheet: Sheet) -> Table | None:
     if at is None:
         raise sheet.error(first, "no row starting with 'X_Value' follows. Save the file again.")
     header = [Aside(index, 0, row) for index, row in enumerate(sheet.rows[:at]) if row]
-    keys = {fold(aside.cells[0]): aside.cells for aside in header}
+    keys = {normalise_heading(aside.cells[0]): aside.cells for aside in header}
     headings = _lvm_headings(sheet.rows[at], keys)
     body = Body(sheet, at + 1, headings, is_header=_is_lvm_header, notation=_notation(sheet, keys))
     table = body.read("labview-lvm")
     for aside in body.headers:
-        key = fold(aside.cells[0])
+        key = normalise_heading(aside.cells[0])
         if key in ("xvalue", "yunitlabel") and aside.cells != keys.get(key, sheet.rows[at]):
             raise sheet.error(aside.line, "the channels change here. Save each part by itself.")
     if np.isnan(table.columns[0].values).all():
@@ -55,7 +55,11 @@ def _is_lvm_header(cells: list[str]) -> bool:
     first = cells[0]
     if is_missing(first) or is_number(first):
         return False
-    return first.startswith("***") or fold(first) in (*keys.split(), "notes", "testname")
+    return first.startswith("***") or normalise_heading(first) in (
+        *keys.split(),
+        "notes",
+        "testname",
+    )
 
 
 def _lvm_headings(names: list[str], keys: dict[str, list[str]]) -> list[Heading]:
@@ -64,8 +68,8 @@ def _lvm_headings(names: list[str], keys: dict[str, list[str]]) -> list[Heading]
 
     headings = []
     for position, name in enumerate(names):
-        if fold(name) == "xvalue":
-            is_time = fold(stated("xdimension", position + 1)) in ("", "time")
+        if normalise_heading(name) == "xvalue":
+            is_time = normalise_heading(stated("xdimension", position + 1)) in ("", "time")
             axis = ("time" if is_time else "x") + (f" {position}" if position else "")
             unit = stated("xunitlabel", position + 1) or ("s" if is_time else "")
             headings.append(Heading(axis, unit))
@@ -80,7 +84,7 @@ def _lvm_axis(sheet: Sheet, header: list[Aside], count: int) -> Floats:
     """Return the x values that the header of each segment implies."""
     clocks: dict[int, dict[str, float]] = {}
     for line, row, cells in header:
-        if (key := fold(cells[0])) in ("x0", "deltax"):
+        if (key := normalise_heading(cells[0])) in ("x0", "deltax"):
             values = {Notation(",").number(cell.replace(".", ",")) for cell in cells[1:] if cell}
             value = values.pop() if len(values) == 1 else None
             if value is None or not math.isfinite(value):

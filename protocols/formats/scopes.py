@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from protocols.arrays import Floats
-from protocols.tables.body import Body
-from protocols.tables.cells import is_number
-from protocols.tables.headings import Heading, bare_unit, fold, split_heading
-from protocols.tables.sheet import Sheet
-from protocols.tables.table import Table
+from protocols.formats.body import Body
+from protocols.formats.cells import is_number
+from protocols.formats.headings import Heading, bare_unit, normalise_heading, split_heading
+from protocols.formats.sheet import Sheet
+from protocols.formats.table import Table
 
 _TDS_HEADER_CELLS = 3
 # Times printed with three digits are off by up to this share of the largest.
@@ -25,7 +25,7 @@ def read_keysight(sheet: Sheet) -> Table | None:
 def read_siglent(sheet: Sheet) -> Table | None:
     """Read an SDS export. Its times are in seconds, whatever "Horizontal Units" says."""
     at = sheet.find_row(lambda cells: cells[0] == "source")
-    if at is None or fold(sheet.rows[sheet.next_filled(at)][0]) != "second":
+    if at is None or normalise_heading(sheet.rows[sheet.next_filled(at)][0]) != "second":
         return None
     return _with_header(_names_and_units(sheet, at, "siglent"), sheet.rows[:at])
 
@@ -35,8 +35,8 @@ def read_rigol(sheet: Sheet) -> Table | None:
     at = sheet.find_row(lambda cells: cells[0] == "x" and len(cells) > 1)
     if at is None:
         return None
-    below, names = sheet.next_filled(at), [fold(cell) for cell in sheet.rows[at]]
-    if fold(sheet.rows[below][0]) == "second":
+    below, names = sheet.next_filled(at), [normalise_heading(cell) for cell in sheet.rows[at]]
+    if normalise_heading(sheet.rows[below][0]) == "second":
         return _names_and_units(sheet, at, "rigol")
     if names[-2:] != ["start", "increment"]:
         return None
@@ -58,7 +58,7 @@ def read_lecroy(sheet: Sheet) -> Table | None:
     size = sheet.header_number(sizes_at, 3, "segment size")
     # One header line for each segment may reach past the lines that the sheet holds.
     lines = enumerate(line for chunk in sheet.chunks() for line in chunk)
-    at = next((index for index, line in lines if fold(line) == "timeampl"), None)
+    at = next((index for index, line in lines if normalise_heading(line) == "timeampl"), None)
     if at is None:
         raise sheet.error(sizes_at, "no row 'Time,Ampl' follows this header. Export it again.")
     table = Body(sheet, at + 1, [Heading("time", "s"), Heading("Ampl", "V")]).read("lecroy")
@@ -74,9 +74,17 @@ def read_tektronix_tds(sheet: Sheet) -> Table | None:
     header = [row[:2] for row in sheet.rows[at:] if row and row[0]]
     headings = [Heading("time", "s")]
     # A saved set of channels stands side by side, each with its own header and time.
-    lefts = [left for left, cell in enumerate(sheet.rows[at]) if fold(cell) == "recordlength"]
+    lefts = [
+        left
+        for left, cell in enumerate(sheet.rows[at])
+        if normalise_heading(cell) == "recordlength"
+    ]
     for number, left in enumerate(lefts, 1):
-        keys = {fold(row[left]): row[left + 1] for row in sheet.rows[at:] if row[left + 1 :]}
+        keys = {
+            normalise_heading(row[left]): row[left + 1]
+            for row in sheet.rows[at:]
+            if row[left + 1 :]
+        }
         if left:
             headings += [Heading(f"note {position}") for position in range(len(headings), left)]
             headings.append(Heading(f"time {left}", "s"))
@@ -95,10 +103,10 @@ def read_tektronix_mdo(sheet: Sheet) -> Table | None:
     if at is None or any(split_heading(name).unit for name in sheet.rows[at]):
         return None
     names, header = sheet.rows[at], [row for row in sheet.rows[:at] if row]
-    units = next((row for row in header if fold(row[0]) == "verticalunits"), [])
+    units = next((row for row in header if normalise_heading(row[0]) == "verticalunits"), [])
     headings = [Heading("time", "s")]
     for position, name in enumerate(names[1:], 1):
-        if fold(name) == "time":
+        if normalise_heading(name) == "time":
             headings.append(Heading(f"time {position}", "s"))
         else:
             stated = "".join(units[position : position + 1])
@@ -123,7 +131,7 @@ def _with_header(table: Table, header: list[list[str]]) -> Table:
     """Keep the header's keys, and hold the rows against its length and sample interval."""
     metadata = {row[0]: row[1] for row in header if len(row) > 1}
     # Siglent writes "Analog:140000" and "CH1:0.000002".
-    cells = {fold(key): value.rpartition(":")[2] for key, value in metadata.items()}
+    cells = {normalise_heading(key): value.rpartition(":")[2] for key, value in metadata.items()}
     numbers = {}
     for key in ("recordlength", "sampleinterval"):
         try:

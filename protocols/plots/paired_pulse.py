@@ -7,7 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from nanotwin.plots.series import (
+from protocols.analysis.memory import decay
+from protocols.analysis.noise import estimate_of
+from protocols.analysis.pulses import Pulses
+from protocols.analysis.rows import Row, all_conditions
+from protocols.experiment import Analysis
+from protocols.plots.series import (
     add_legend,
     by_temperature,
     column,
@@ -16,12 +21,7 @@ from nanotwin.plots.series import (
     palette,
     spelled,
 )
-from nanotwin.plots.style import COLOURS, new_figure
-from protocols.analysis.memory import decay
-from protocols.analysis.noise import estimate_of
-from protocols.analysis.pulses import Pulses
-from protocols.analysis.rows import Row, all_conditions
-from protocols.experiment import Analysis
+from protocols.plots.style import COLOURS, new_figure
 from protocols.records import Record
 from protocols.stimulus import Observable
 

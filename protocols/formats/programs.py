@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from protocols.tables.body import Body
-from protocols.tables.cells import is_number
-from protocols.tables.headings import Heading, fold, split_heading
-from protocols.tables.plain import read_plain
-from protocols.tables.sheet import Sheet, is_comment
-from protocols.tables.table import Table
-from protocols.tables.text import decode_text
+from protocols.formats.body import Body
+from protocols.formats.cells import is_number
+from protocols.formats.headings import Heading, normalise_heading, split_heading
+from protocols.formats.plain import read_plain
+from protocols.formats.sheet import Sheet, is_comment
+from protocols.formats.table import Table
+from protocols.formats.text import decode_text
 
 _PARAMETER = re.compile(r"#\s+(.+?): ?(.*)")
 _ESCAPE = re.compile(r"\\(?:x[0-9a-f]{2}|u[0-9a-f]{4}|[\\nrt])")
@@ -52,7 +52,9 @@ def read_brainspy(sheet: Sheet) -> Table | None:
     for at, line in enumerate(sheet.head):
         names = [name.strip() for name in re.split(r"[,;\t]", line.strip("#,; \t"))]
         if line.startswith("#") and len(names) > 1 and all(map(_BRAINSPY_COLUMN.fullmatch, names)):
-            headings = [Heading(one, "V" if fold(one)[0] == "i" else "nA") for one in names]
+            headings = [
+                Heading(one, "V" if normalise_heading(one)[0] == "i" else "nA") for one in names
+            ]
             return _with_sample_rate(Body(sheet, at + 1, headings).read("brains-py"), sheet)
         if sheet.rows[at] and all(map(is_number, sheet.rows[at])):
             break

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
-from protocols.tables.headings import conversion
+from protocols.formats.headings import conversion
 
 _MISSING = frozenset(("", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "-", "--"))
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"

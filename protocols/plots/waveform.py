@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.plots.series import add_legend, draw_curve, palette, spelled
-from nanotwin.plots.style import new_figure, si_axis
 from protocols.analysis.rows import temperature_of
 from protocols.experiment import Analysis
+from protocols.plots.series import add_legend, draw_curve, palette, spelled
+from protocols.plots.style import new_figure, si_axis
 from protocols.records import Record
 
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from nanotwin.plots.series import add_legend, column, draw_curve, palette, spelled
-from nanotwin.plots.style import COLOURS, literal, new_figure
 from protocols.analysis.rows import Row, grouped
 from protocols.experiment import Analysis
+from protocols.plots.series import add_legend, column, draw_curve, palette, spelled
+from protocols.plots.style import COLOURS, literal, new_figure
 from protocols.records import Record
 
 _CONDITIONS = {"frequency": "Hz", "temperature": "K"}

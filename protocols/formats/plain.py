@@ -5,18 +5,18 @@ from collections import Counter
 from dataclasses import replace
 
 from protocols.errors import InputError
-from protocols.tables.body import Body
-from protocols.tables.cells import is_missing, is_value
-from protocols.tables.headings import (
+from protocols.formats.body import Body
+from protocols.formats.cells import is_missing, is_value
+from protocols.formats.headings import (
     FILE_NAMES,
     Heading,
     bare_unit,
     conversion,
-    fold,
+    normalise_heading,
     split_heading,
 )
-from protocols.tables.sheet import SPACES, Sheet, is_comment, split_line, title_metadata
-from protocols.tables.table import Table
+from protocols.formats.sheet import SPACES, Sheet, is_comment, split_line, title_metadata
+from protocols.formats.table import Table
 
 _UNIT_AFTER_SPACE = re.compile(r"\s+(?=[(\[/])|(?<=/)\s+")
 _FILE = re.compile(r".+\.[A-Za-z]\w{1,3}")
@@ -55,7 +55,9 @@ def _first_listed_file(sheet: Sheet) -> tuple[int, int] | None:
     names, first = sheet.rows[at], sheet.next_filled(at)
     if _is_units(sheet.rows[first]):
         first = sheet.next_filled(first)
-    position = next(place for place, name in enumerate(names) if fold(name) in FILE_NAMES)
+    position = next(
+        place for place, name in enumerate(names) if normalise_heading(name) in FILE_NAMES
+    )
     # A title such as "File,run7.csv" has no file names below it.
     below = "".join(sheet.rows[first][position : position + 1])
     is_list = _FILE.fullmatch(below) and not any(map(is_value, names))
@@ -148,7 +150,7 @@ def _check_units(sheet: Sheet, index: int, names: list[str], units: list[str]) -
 
 
 def _is_full(sheet: Sheet, index: int) -> bool:
-    return len({fold(cell) for cell in sheet.rows[index]}) > 1
+    return len({normalise_heading(cell) for cell in sheet.rows[index]}) > 1
 
 
 def _read_headerless(sheet: Sheet, above: list[int], first: int, width: int) -> Table:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.plots.style import COLOURS, POINTS, new_figure, si_axis
 from protocols.analysis.rows import grouped
 from protocols.experiment import Analysis
 from protocols.measurement import Point
+from protocols.plots.style import COLOURS, POINTS, new_figure, si_axis
 from protocols.records import Record
 from protocols.tuning import Tune
 from protocols.tuning.sequences import SequenceTask

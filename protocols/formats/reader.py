@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from protocols.errors import InputError
-from protocols.tables import programs, scopes
-from protocols.tables.headings import fold
-from protocols.tables.labview import TDMS_SIGNATURE, read_lvm, read_tdms
-from protocols.tables.plain import read_plain
-from protocols.tables.sheet import Sheet
-from protocols.tables.table import MAX_BYTES, Table
+from protocols.formats import programs, scopes
+from protocols.formats.headings import normalise_heading
+from protocols.formats.labview import TDMS_SIGNATURE, read_lvm, read_tdms
+from protocols.formats.plain import read_plain
+from protocols.formats.sheet import Sheet
+from protocols.formats.table import MAX_BYTES, Table
 
 _LAYOUTS = (
     read_lvm,
@@ -82,9 +82,11 @@ def _checked(table: Table) -> Table:
     )
     if not columns:
         raise InputError(f"{table.source} holds no values. Check that it was saved completely.")
-    counts = Counter((fold(column.name) or column.name, column.unit) for column in columns)
+    counts = Counter(
+        (normalise_heading(column.name) or column.name, column.unit) for column in columns
+    )
     for column in columns:
-        if counts[fold(column.name) or column.name, column.unit] > 1:
+        if counts[normalise_heading(column.name) or column.name, column.unit] > 1:
             raise InputError(
                 f"{table.source}: the header has several columns {column.label!r}. "
                 "Give each column its own name."

@@ -9,9 +9,9 @@ from itertools import islice, pairwise
 from pathlib import Path
 
 from protocols.errors import InputError
-from protocols.tables.cells import Notation, is_number, is_value
-from protocols.tables.headings import FILE_NAMES, fold
-from protocols.tables.text import file_encoding
+from protocols.formats.cells import Notation, is_number, is_value
+from protocols.formats.headings import FILE_NAMES, normalise_heading
+from protocols.formats.text import file_encoding
 
 SPACES = " "
 _CHUNK = 1 << 17
@@ -89,7 +89,7 @@ class Sheet:
         lines = [line for line in self.head if line.strip() and not is_comment(line)][-100:]
         present = [mark for mark in "\t;,|" if sum(mark in line for line in lines) > len(lines) / 4]
         if not present:
-            is_file_list = lines and fold(lines[0]) in FILE_NAMES
+            is_file_list = lines and normalise_heading(lines[0]) in FILE_NAMES
             return "," if is_file_list else SPACES
         scores = {mark: _digits_in_values(lines, mark) for mark in present}
         best = max(present, key=scores.__getitem__)
@@ -113,7 +113,7 @@ class Sheet:
     def find_row(self, matches: Callable[[list[str]], object], start: int = 0) -> int | None:
         """Return the index of the first filled row whose folded cells match; None if none does."""
         for index, row in enumerate(self.rows[start:], start):
-            if row and not is_number(row[0]) and matches([fold(cell) for cell in row]):
+            if row and not is_number(row[0]) and matches([normalise_heading(cell) for cell in row]):
                 return index
         return None
 

@@ -4,7 +4,9 @@ import math
 
 from matplotlib.figure import Figure
 
-from nanotwin.plots.series import (
+from protocols.analysis.rows import all_conditions
+from protocols.experiment import Analysis
+from protocols.plots.series import (
     add_legend,
     by_temperature,
     column,
@@ -12,9 +14,7 @@ from nanotwin.plots.series import (
     logarithmic_x,
     spelled,
 )
-from nanotwin.plots.style import COLOURS, new_figure, si_axis
-from protocols.analysis.rows import all_conditions
-from protocols.experiment import Analysis
+from protocols.plots.style import COLOURS, new_figure, si_axis
 from protocols.records import Record
 
 _MAX_PANELS = 6

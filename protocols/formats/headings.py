@@ -65,14 +65,14 @@ _OTHER_UNITS = {
 }
 
 
-def fold(name: str) -> str:
+def normalise_heading(name: str) -> str:
     """Return a name without letter case, spaces and punctuation, for comparing."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def is_time_name(name: str) -> bool:
     """Return whether a column of this name, if it is in seconds, is the time axis."""
-    return fold(name) in map(fold, TIME_NAMES)
+    return normalise_heading(name) in map(normalise_heading, TIME_NAMES)
 
 
 def conversion(unit: str, name: str = "") -> Conversion | None:
@@ -103,7 +103,7 @@ def conversion(unit: str, name: str = "") -> Conversion | None:
 def _second_or_siemens(written: str, name: str) -> str:
     if re.match(_SUITS["s"], name, re.IGNORECASE):
         return "s"
-    return "S" if written.endswith("S") or fold(name) in ("g", "conductance") else "s"
+    return "S" if written.endswith("S") or normalise_heading(name) in ("g", "conductance") else "s"
 
 
 def bare_unit(cell: str) -> str:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from protocols.errors import InputError
-from protocols.tables.cells import AmbiguousNumberError, Notation, is_missing, is_value, split_unit
-from protocols.tables.headings import FILE_NAMES, Heading, conversion, fold
-from protocols.tables.sheet import SPACES, Sheet, is_comment, split_line, title_metadata
-from protocols.tables.table import Column, Table, check_size
-from protocols.tables.text import count_lines
+from protocols.formats.cells import AmbiguousNumberError, Notation, is_missing, is_value, split_unit
+from protocols.formats.headings import FILE_NAMES, Heading, conversion, normalise_heading
+from protocols.formats.sheet import SPACES, Sheet, is_comment, split_line, title_metadata
+from protocols.formats.table import Column, Table, check_size
+from protocols.formats.text import count_lines
 
 _REMARKS = frozenset(("comment", "comments", "note", "notes", "remark", "remarks"))
 _NAMES = _REMARKS | FILE_NAMES | {"name", "sample", "drive", "output", "columns"}
@@ -157,7 +157,7 @@ class Body:
     def _is_data(self, cells: list[str]) -> bool:
         if len(self.headings) > 1 and self.sheet.delimiter == SPACES:
             return any(map(is_value, cells[:2])) or all(map(is_missing, cells))
-        lists_files = any(fold(name) in FILE_NAMES for name, _ in self.headings)
+        lists_files = any(normalise_heading(name) in FILE_NAMES for name, _ in self.headings)
         return any(map(is_value, cells)) or all(map(is_missing, cells)) or lists_files
 
     def _add_row(self, cells: list[str], index: int) -> None:
@@ -243,7 +243,7 @@ class Body:
         numbers = int(np.count_nonzero(~np.isnan(values)))
         if words and all(map(split_unit, words.values())) and (heading.unit or not numbers):
             return self._with_cell_units(Column.in_si(heading, values), words)
-        name = fold(heading.name)
+        name = normalise_heading(heading.name)
         is_text = name.rstrip("0123456789") in _REMARKS or (
             words and not heading.unit and name in _NAMES
         )

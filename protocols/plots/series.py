@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
-from nanotwin.plots.style import COLOURS, POINTS
 from protocols.analysis.rows import Row, grouped
 from protocols.arrays import Floats
+from protocols.plots.style import COLOURS, POINTS
 from protocols.units import format_quantity
 
 _MAX_LEGEND = 12

@@ -10,7 +10,13 @@ from numpy.typing import NDArray
 
 from protocols.arrays import Floats
 from protocols.errors import InputError
-from protocols.tables.headings import Heading, conversion, fold, is_time_name, split_heading
+from protocols.formats.headings import (
+    Heading,
+    conversion,
+    is_time_name,
+    normalise_heading,
+    split_heading,
+)
 from protocols.units import unit_factor
 
 MAX_BYTES = 1_500_000_000
@@ -103,8 +109,8 @@ class Table:
         With `unit`, columns that measure something else are passed over: "T (K)" is not "t (s)".
         Several matches are refused, since taking one would be a guess.
         """
-        wanted = {fold(name) for name in names}
-        found = [column for column in self.columns if fold(column.name) in wanted]
+        wanted = {normalise_heading(name) for name in names}
+        found = [column for column in self.columns if normalise_heading(column.name) in wanted]
         if unit is not None:
             found = [one for one in found if one.unit == unit or not conversion(one.unit)]
         if len(found) > 1:

@@ -1,0 +1,1 @@
+"""The figures of the protocols, and the style that all figures share."""
