@@ -5,20 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from protocols.analysis.harmonics import DEFAULT_HARMONICS
-from protocols.analysis.volume import FEATURE_HARMONICS
 from protocols.errors import InputError
 from protocols.importers.channels import SAME_TEMPERATURE, Channels
+from protocols.importers.cycles import pair_point, sine_point
 from protocols.importers.dc import dc_points
 from protocols.importers.pulses import PulsePair
 from protocols.importers.segments import Segment, acquisitions, segments_of
-from protocols.importers.shots import MAX_WAVEFORM_SAMPLES, pair_point, waveform_point
-from protocols.importers.sine import SineTrace, fit_harmonics
+from protocols.importers.shots import MAX_WAVEFORM_SAMPLES, waveform_point
+from protocols.importers.sine import SineTrace
 from protocols.measurement import Point
-from protocols.signals import Sinusoid
-from protocols.units import format_quantity
 
-_NOTABLE_DISTORTION = 0.02
 _FASTEST_READING = 1e-3
 # Pulses of one series agree within this share of their width and height.
 _SAME_PULSES = 0.1
@@ -151,7 +147,7 @@ def _point(group: list[Segment], warnings: list[str]) -> Point:
     if _temperature_moves(first):
         warnings.append(f"{first.source}: the temperature moves by over 5 %; its mean is used.")
     if sines := [one.shape for one in group if isinstance(one.shape, SineTrace)]:
-        return _sine_point(first, sines, warnings)
+        return sine_point(first, sines, warnings)
     if pairs := [(one.channels, one.shape) for one in group if isinstance(one.shape, PulsePair)]:
         return pair_point(pairs)
     if first.options.protocol is None:
@@ -165,33 +161,3 @@ def _point(group: list[Segment], warnings: list[str]) -> Point:
             "The record keeps all rows as raw columns."
         )
     return waveform_point([segment.channels for segment in group])
-
-
-def _sine_point(channels: Channels, sines: list[SineTrace], warnings: list[str]) -> Point:
-    wanted = channels.options.harmonics or DEFAULT_HARMONICS
-    fit = fit_harmonics(sines, wanted)
-    fitted = [(one.drive.amplitude, one.drive.frequency, one.drive.offset) for one in sines]
-    drive = Sinusoid(*np.mean(fitted, axis=0).tolist())
-    # The grid must not seem to resolve harmonics that the file did not.
-    samples = (
-        max(40, 4 * wanted + 4)
-        if fit.count >= max(wanted, FEATURE_HARMONICS)
-        else 2 * fit.count + 2
-    )
-    periods, distortion = sum(one.periods for one in sines), max(one.distortion for one in sines)
-    findings = {
-        f"its samples resolve only {fit.count} of {wanted} harmonics.": fit.count < wanted,
-        f"with {periods:.1f} periods, the errors come from the residuals of the fit, and may miss "
-        "slow noise.": fit.from_residuals,
-        f"the drive departs from a sine by {distortion:.1%}, which adds to the THD.": (
-            distortion > _NOTABLE_DISTORTION
-        ),
-        "without a drive channel, the phases count from the first sample.": channels.drive is None,
-        f"the fitted frequency, {format_quantity(drive.frequency, 'Hz')}, is used instead of the "
-        "stated one.": abs((channels.options.frequency or drive.frequency) / drive.frequency - 1)
-        > 1e-3,
-    }
-    warnings += [f"{channels.source}: {finding}" for finding, holds in findings.items() if holds]
-    edges = np.linspace(0, 1 / drive.frequency, samples + 1)
-    details = {"periods": periods, "drive_distortion": distortion}
-    return channels.point(drive, edges, fit.sample_means(samples), fit.weights, details=details)
