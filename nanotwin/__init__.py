@@ -21,35 +21,80 @@ if TYPE_CHECKING:
     from nanotwin.result import Result
     from nanotwin.studies import reproduce
     from nanotwin.tuning import tune
-    from protocols.device import Device
-    from protocols.errors import DeviceError, InputError
+    from protocols.analysis.rows import mean_response
+    from protocols.device import Capabilities, Device
+    from protocols.electrodes import Ability, Electrode, Roles
+    from protocols.errors import DeviceError, InputError, LimitError
+    from protocols.experiment import Experiment, Plan
     from protocols.experiments.control_sweep import ControlSweep
     from protocols.experiments.cutoff import Cutoff
     from protocols.experiments.dc import DC
     from protocols.experiments.paired_pulse import PairedPulse
     from protocols.experiments.sine import Sine
     from protocols.experiments.waveform import Waveform
+    from protocols.measurement import Point, Request
+    from protocols.observables import Observable
+    from protocols.results import Analysis, ColourMap, Column, Curve
+    from protocols.settings import (
+        Amperes,
+        Count,
+        Hertz,
+        Kelvin,
+        OneOrMany,
+        Seconds,
+        Settings,
+        Voltage,
+        Volts,
+    )
+    from protocols.signals import Constant, Piecewise, Sinusoid
     from protocols.stimulus import Stimulus
-    from protocols.trace import Trace
+    from protocols.trace import Estimate, Trace
     from protocols.tuning import Tune
     from twin.device import Twin
 
 # No submodule may bear one of these names: importing it would replace the function.
 _HOMES = {
+    "Ability": "protocols.electrodes",
+    "Amperes": "protocols.settings",
+    "Analysis": "protocols.results",
+    "Capabilities": "protocols.device",
+    "ColourMap": "protocols.results",
+    "Column": "protocols.results",
+    "Constant": "protocols.signals",
     "ControlSweep": "protocols.experiments.control_sweep",
+    "Count": "protocols.settings",
+    "Curve": "protocols.results",
     "Cutoff": "protocols.experiments.cutoff",
     "DC": "protocols.experiments.dc",
     "Device": "protocols.device",
     "DeviceError": "protocols.errors",
+    "Electrode": "protocols.electrodes",
+    "Estimate": "protocols.trace",
+    "Experiment": "protocols.experiment",
+    "Hertz": "protocols.settings",
     "InputError": "protocols.errors",
+    "Kelvin": "protocols.settings",
+    "LimitError": "protocols.errors",
+    "Observable": "protocols.observables",
+    "OneOrMany": "protocols.settings",
     "PairedPulse": "protocols.experiments.paired_pulse",
+    "Piecewise": "protocols.signals",
+    "Plan": "protocols.experiment",
+    "Point": "protocols.measurement",
+    "Request": "protocols.measurement",
     "Result": "nanotwin.result",
     "Rig": "instruments.rig",
+    "Roles": "protocols.electrodes",
+    "Seconds": "protocols.settings",
+    "Settings": "protocols.settings",
     "Sine": "protocols.experiments.sine",
+    "Sinusoid": "protocols.signals",
     "Stimulus": "protocols.stimulus",
     "Trace": "protocols.trace",
     "Tune": "protocols.tuning",
     "Twin": "twin.device",
+    "Voltage": "protocols.settings",
+    "Volts": "protocols.settings",
     "Waveform": "protocols.experiments.waveform",
     "calibrate": "nanotwin.fitting",
     "compare": "nanotwin.fitting",
@@ -57,6 +102,7 @@ _HOMES = {
     "import_data": "nanotwin.importing",
     "load_device": "nanotwin.loading",
     "load_experiment": "nanotwin.loading",
+    "mean_response": "protocols.analysis.rows",
     "open_run": "nanotwin.api",
     "reproduce": "nanotwin.studies",
     "run": "nanotwin.api",
@@ -65,19 +111,46 @@ _HOMES = {
 
 __all__ = [
     "DC",
+    "Ability",
+    "Amperes",
+    "Analysis",
+    "Capabilities",
+    "ColourMap",
+    "Column",
+    "Constant",
     "ControlSweep",
+    "Count",
+    "Curve",
     "Cutoff",
     "Device",
     "DeviceError",
+    "Electrode",
+    "Estimate",
+    "Experiment",
+    "Hertz",
     "InputError",
+    "Kelvin",
+    "LimitError",
+    "Observable",
+    "OneOrMany",
     "PairedPulse",
+    "Piecewise",
+    "Plan",
+    "Point",
+    "Request",
     "Result",
     "Rig",
+    "Roles",
+    "Seconds",
+    "Settings",
     "Sine",
+    "Sinusoid",
     "Stimulus",
     "Trace",
     "Tune",
     "Twin",
+    "Voltage",
+    "Volts",
     "Waveform",
     "calibrate",
     "compare",
@@ -85,6 +158,7 @@ __all__ = [
     "import_data",
     "load_device",
     "load_experiment",
+    "mean_response",
     "open_run",
     "reproduce",
     "run",

@@ -39,8 +39,8 @@ def run(
     device
         A twin or rig, or the path of its file; by default the 9 x 9 twin.
     out
-        The record to create. Without one, a rig's run gets a fresh name under ``runs/``, and a
-        simulated run stays in memory until `Result.save`.
+        The record to create. Without one, a run on hardware gets a fresh name under ``runs/``,
+        and a simulated run stays in memory until `Result.save`.
     resume
         Finish the interrupted run in `out`.
     dry_run
@@ -76,7 +76,7 @@ def run(
         chosen = _rehearsal(chosen, twin, workers)
     if scheduler is not None:
         require_independent(chosen)
-    if out is None and not resume and chosen.settings().get("kind") == "rig":
+    if out is None and not resume and not chosen.capabilities.simulated:
         out = fresh_record_path(experiment.protocol)
     path = None if out is None else Path(out)
     with open_mapper(scheduler) as mapper:

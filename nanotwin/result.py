@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -102,8 +101,7 @@ class Result:
         """Return the plots of the protocol, by title."""
         if not self.record.points:
             return {}
-        plots = import_module(f"protocols.plots.{self.protocol}")
-        return plots.figures(self.record, self.record.analysis)
+        return self.record.rebuild_experiment().figures(self.record, self.record.analysis)
 
     def save(self, path: Path | str) -> Path:
         """Write the run to a new record file."""

@@ -23,5 +23,6 @@ def did_you_mean(word: object, known: Iterable[str]) -> str:
     """Return words such as "did you mean 'sine'? " for a misspelt name; none if nothing is near."""
     from difflib import get_close_matches
 
-    close = get_close_matches(str(word).lower(), list(known), n=1)
-    return f"did you mean {close[0]!r}? " if close else ""
+    spellings = {name.lower(): name for name in known}
+    close = get_close_matches(str(word).lower(), spellings, n=1)
+    return f"did you mean {spellings[close[0]]!r}? " if close else ""

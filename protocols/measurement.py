@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any, Literal
 
 from protocols.device import Device
@@ -49,7 +50,11 @@ class Goal:
         if error == 0:
             return 0.0
         allowed = max(self.precision * abs(value), self.floor)
-        return float(error / allowed) ** 2 if allowed > 0 and math.isfinite(error) else math.inf
+        if not (allowed > 0 and math.isfinite(error)):
+            return math.inf
+        # Unlike a power, a product of floats gives infinity where it overflows.
+        ratio = float(error) / float(allowed)
+        return ratio * ratio
 
 
 @dataclass(frozen=True)
@@ -65,21 +70,32 @@ class Request:
 class Point:
     """One measured point: the stimulus as first asked for, and all that was averaged.
 
-    `reached` says whether its goal was met, and is None if it had none.
+    Attributes
+    ----------
+    reached
+        Whether its goal was met; None if it had none.
+    timestamp
+        When it was finished, in ISO 8601 and UTC; None for a simulation.
     """
 
     stimulus: Stimulus
     trace: Trace
     labels: Mapping[str, Any] = field(default_factory=dict)
     reached: bool | None = None
+    timestamp: str | None = None
+
+    @property
+    def measured_temperature(self) -> float | None:
+        """The temperature that the device found, in K; None if it was only told one."""
+        return None if self.trace.details.get("temperature_is_stated") else self.trace.temperature
 
 
 def measure(device: Device, request: Request) -> Point:
     """Acquire a request on an entered device, in as many rounds as its goal needs."""
     first, goal = request.stimulus, request.goal
-    trace = device.acquire(first)
     if goal is None:
-        return Point(first, trace, request.labels)
+        return Point(first, device.acquire(first), request.labels, None, _timestamp(device))
+    trace = device.acquire_within(first, goal.budget)
     grown = goal.grow if first.periodic else "repeats"
     first_count = taken = getattr(first, grown)
     for round_number in range(1, _MAX_ROUNDS):
@@ -93,6 +109,12 @@ def measure(device: Device, request: Request) -> Point:
             # Whole multiples keep the batches equally heavy.
             count = first_count * math.ceil(count / first_count)
         more = first.replace(draw=(*first.draw, -round_number), **{grown: count})
-        trace = trace.merged(device.acquire(more))
+        trace = trace.merged(device.acquire_within(more, goal.budget))
         taken += count
-    return Point(first, trace, request.labels, goal.shortfall(trace) <= 1)
+    return Point(first, trace, request.labels, goal.shortfall(trace) <= 1, _timestamp(device))
+
+
+def _timestamp(device: Device) -> str | None:
+    if device.capabilities.simulated:
+        return None
+    return datetime.now(UTC).isoformat(timespec="milliseconds")

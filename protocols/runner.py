@@ -4,13 +4,14 @@ import logging
 import os
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
 
 from protocols.device import Device
-from protocols.errors import InputError
-from protocols.experiment import Experiment, Plan
+from protocols.errors import InputError, LimitError
+from protocols.experiment import PROTOCOLS, Experiment, Plan
 from protocols.measurement import Mapper, Point, Request, measure
 from protocols.records import Record, read_record
 from protocols.records.differences import differences
@@ -25,6 +26,9 @@ logger = logging.getLogger(__name__)
 Progress = Callable[[int, int], None]
 """Is told how many points are done, and how many are expected."""
 
+MAYBE_LIVE = "The electrodes were not confirmed at 0 V when this run stopped, and may be live."
+
+_MAX_DAYS = 30
 # Another machine may round a threshold differently in its last digits.
 _REPLAY_TOLERANCE = 1e-9
 
@@ -52,24 +56,42 @@ def run_experiment(
     if mapper not in (None, map):
         require_independent(device)
     if resume and out is None:
-        raise InputError("Resuming needs the record to continue; name it with --out.")
+        raise InputError(
+            "Resuming needs the record to continue; name it with --out, or `out` in Python."
+        )
     if out is not None and os.path.isdir(out):  # noqa: PTH112 (Path.is_dir raises on long names)
         raise InputError(f"{out} is a folder; name a file, such as {Path(out, 'run.h5')}.")
-    for stimulus in experiment.envelope(device.capabilities):
-        device.check(stimulus)
+    check_experiment(experiment, device)
+    if PROTOCOLS.find(experiment.protocol) is not type(experiment):
+        logger.warning(
+            "The protocol name %r is not that of %s alone, so a reopened record will not use this "
+            "class. Give its `protocol` a default of its own.",
+            experiment.protocol,
+            type(experiment).__name__,
+        )
     wanted = Record(
         path=None if out is None else Path(out),
         experiment=as_stored(experiment.model_dump(mode="json")),
         device=as_stored(device.settings()),
+        protocol_class=type(experiment),
     )
     with nullcontext() if wanted.path is None else sole_writer(wanted.path):
-        record = _starting_record(wanted, resume)
-        if not record.complete:
-            return _continue(record, experiment, device, mapper or map, progress)
-        journal = None if record.path is None else read_journal(journal_path(record.path))
-        if journal is not None and belongs_to(journal, record):
-            merge_journal(record)
-        return record
+        record = _starting_record(wanted, experiment, device, resume)
+        if record.complete:
+            return _wind_up(record, device)
+        return _continue(record, experiment, device, mapper or map, progress)
+
+
+def check_experiment(experiment: Experiment, device: Device) -> None:
+    """Raise `InputError` unless the device can play the whole experiment; touch no hardware."""
+    capabilities = device.capabilities
+    for stimulus in experiment.envelope(capabilities):
+        device.check(stimulus)
+        if not capabilities.simulated and (days := device.duration(stimulus) / 86_400) > _MAX_DAYS:
+            raise LimitError(
+                f"One point would take {days:.3g} days, and the limit is {_MAX_DAYS}. "
+                "Take fewer repeats or periods, and check the units. Nothing was sent."
+            )
 
 
 def require_independent(device: Device) -> None:
@@ -77,11 +99,13 @@ def require_independent(device: Device) -> None:
     if not device.capabilities.independent:
         raise InputError(
             "This run cannot be spread over a cluster: a rig, a dry run and a twin with "
-            'memory = "carried" each measure one point after another. Leave out --scheduler.'
+            'memory = "carried" each measure one point after another. Give no scheduler.'
         )
 
 
-def _starting_record(wanted: Record, resume: bool) -> Record:
+def _starting_record(
+    wanted: Record, experiment: Experiment, device: Device, resume: bool
+) -> Record:
     path = wanted.path
     if path is None:
         return wanted
@@ -96,10 +120,15 @@ def _starting_record(wanted: Record, resume: bool) -> Record:
             "Choose another name, or finish an interrupted run with --resume."
         )
     stored = read_record(path)
-    _refuse_changes(stored, wanted)
+    restated = replace(
+        stored,
+        experiment=as_stored(experiment.restate(stored.experiment)),
+        device=as_stored(device.restate(stored.device)),
+    )
+    _refuse_changes(restated, wanted)
     for warning in stored.warnings:
         logger.warning("%s", warning)
-    return stored
+    return replace(stored, protocol_class=wanted.protocol_class)
 
 
 def _refuse_changes(stored: Record, wanted: Record) -> None:
@@ -112,7 +141,20 @@ def _refuse_changes(stored: Record, wanted: Record) -> None:
         raise InputError(
             f"{stored.path} cannot be resumed with other settings: {'; '.join(changes)} "
             "(numbers are in SI units). Undo the change, or start a new run under another name."
+            + (f" {MAYBE_LIVE}" if stored.zero_confirmed is False else "")
         )
+
+
+def _wind_up(record: Record, device: Device) -> Record:
+    """Do what a run that has all its points may still owe: the ramp to zero, and its journal."""
+    journal = None if record.path is None else read_journal(journal_path(record.path))
+    is_outdated = journal is not None and belongs_to(journal, record)
+    if not device.capabilities.simulated and not record.zero_confirmed:
+        with device:
+            record, is_outdated = replace(record, zero_confirmed=True), True
+    if is_outdated:
+        merge_journal(record)
+    return record
 
 
 def _continue(
@@ -128,28 +170,36 @@ def _continue(
     expected = experiment.expected_points(device.capabilities) if progress else 0
     report = progress or (lambda done, expected: None)
     report(done, max(expected, done))
-    recorder, measure_one = Recorder(record), partial(measure, device)
+    is_hardware = not device.capabilities.simulated
+    recorder = Recorder(replace(record, zero_confirmed=False if is_hardware else None))
+    measure_one = partial(measure, device)
+    stopped_by: BaseException | None = None
     try:
         with device:
-            if record.state:
-                device.restore_state(record.state)
-            recorder.begin(device.details())
-            while group is not None:
-                for point in mapper(measure_one, group[len(points) :]):
-                    points.append(recorder.add(point, device.save_state()))
-                    done += 1
-                    report(done, max(expected, done))
-                group, points = _next_group(plan, points), []
-            recorder.note(device.details())
-            recorder.finish()
-    except BaseException:
-        # The device is safe by now. What stopped the run matters more than a failed fold.
+            try:
+                if record.state:
+                    device.restore_state(record.state)
+                recorder.begin(device.details())
+                while group is not None:
+                    for point in mapper(measure_one, group[len(points) :]):
+                        points.append(recorder.add(point, device.save_state()))
+                        done += 1
+                        report(done, max(expected, done))
+                    group, points = _next_group(plan, points), []
+                recorder.note(device.details())
+                recorder.finish()
+            except BaseException as error:
+                stopped_by = error
+                raise
+    except BaseException as error:
+        # A device that cannot confirm zero raises an error of its own in place of this one.
+        # Whichever it is matters more than a failure to merge the journal.
         try:
-            recorder.close()
+            recorder.close(zero_confirmed=is_hardware and error is stopped_by)
         except (OSError, InputError):
             logger.warning("Keep %s.journal beside the record: it holds the points.", record.path)
         raise
-    recorder.close()
+    recorder.close(zero_confirmed=is_hardware)
     return recorder.record
 
 

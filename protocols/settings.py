@@ -24,6 +24,7 @@ from pydantic import (
 )
 
 from protocols.errors import InputError, did_you_mean
+from protocols.ranges import expand_range
 from protocols.units import Thresholds, parse_quantity, parse_voltage
 
 T = TypeVar("T")
@@ -50,6 +51,14 @@ class Settings(BaseModel):
             return cls.model_validate(values, context={"path": path})
         except ValidationError as error:
             raise InputError(_explain(error, str(path))) from None
+
+    @classmethod
+    def restate(cls, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """Return stored values with the keys added since at their defaults, if they are valid."""
+        try:
+            return cls(**stored).model_dump(mode="json")
+        except InputError:
+            return dict(stored)
 
     def replace(self, **changes: Any) -> Self:
         """Return a validated copy with some fields changed."""
@@ -118,7 +127,10 @@ def _read_number(value: Any) -> Any:
     return value
 
 
-def _as_sequence(value: Any) -> Any:
+def as_sequence(value: Any) -> Any:
+    """Take one value, an array or a range such as {start, stop, points} for a list."""
+    if isinstance(value, Mapping):
+        return expand_range(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     return value if isinstance(value, list | tuple | range) else (value,)
@@ -146,4 +158,4 @@ Voltage = Annotated[
 ]
 """Volts, or thresholds of the device; `Capabilities.volts` turns either into volts."""
 
-OneOrMany = Annotated[tuple[T, ...], Field(min_length=1), BeforeValidator(_as_sequence)]
+OneOrMany = Annotated[tuple[T, ...], Field(min_length=1), BeforeValidator(as_sequence)]

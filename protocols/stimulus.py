@@ -1,19 +1,20 @@
 """What a device is asked to play."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from protocols.arrays import Floats
+from protocols.electrodes import PAPER_ELECTRODES, PAPER_ROLES, Roles, require_known
 from protocols.errors import InputError
+from protocols.observables import Observable
 from protocols.signals import Constant, Signal, signal_from_dict, signal_to_dict
 
-ELECTRODES = ("U0", "U1", "U2", "U3", "U4", "U5", "U6", "U7")
+ELECTRODES = PAPER_ELECTRODES
 INPUT = 0
 CONTROLS = range(1, 7)
 OUTPUT = 7
@@ -21,15 +22,7 @@ MAX_SAMPLES = 1_000_000
 
 ControlName = Literal["U1", "U2", "U3", "U4", "U5", "U6"]
 
-
-class Observable(StrEnum):
-    """What a trace can hold. Every device gives the current."""
-
-    CURRENT = "current"
-    TUNNEL_CURRENT = "tunnel_current"
-    DISPLACEMENT_CURRENT = "displacement_current"
-    POTENTIALS = "potentials"
-    CHARGES = "charges"
+_GROUND = Constant()
 
 
 @dataclass(frozen=True)
@@ -39,7 +32,7 @@ class Stimulus:
     Attributes
     ----------
     voltages
-        The signal on each of U0 to U7, with t = 0 at the start of every cycle.
+        The signal on each of `roles.electrodes`, with t = 0 at the start of every cycle.
     edges
         Rising bounds of the samples, in s, from 0 to the end of the cycle. A sample is the mean
         over its interval, and a voltage step on an edge belongs to the sample that starts there.
@@ -55,9 +48,17 @@ class Stimulus:
     repeats
         Separate measurements, whose scatter gives the errors.
     observables
-        What is wanted besides the current.
+        What is wanted besides the output's current or voltage.
     draw
         Tells otherwise equal stimuli apart: a twin gives equal stimuli the same noise.
+    roles
+        The names of the electrodes, and which are the input, the output and floating.
+    hold_voltages
+        Whether a rig keeps its voltages on, instead of resting at 0 V, until the temperature is
+        reached.
+    real_time
+        Whether the fluctuations from sample to sample are the result, so that a twin must not
+        compress time.
     """
 
     voltages: tuple[Signal, ...]
@@ -69,11 +70,21 @@ class Stimulus:
     repeats: int = 32
     observables: frozenset[Observable] = frozenset()
     draw: tuple[int, ...] = ()
+    roles: Roles = PAPER_ROLES
+    hold_voltages: bool = False
+    real_time: bool = False
 
     def __post_init__(self) -> None:
         edges = np.asarray(self.edges, dtype=float)
-        if len(self.voltages) != len(ELECTRODES):
-            raise InputError(f"A stimulus needs 8 signals, U0 to U7, not {len(self.voltages)}.")
+        names = self.roles.electrodes
+        if len(self.voltages) != len(names):
+            raise InputError(
+                f"A stimulus needs {len(names)} signals, {names[0]} to {names[-1]}, "
+                f"not {len(self.voltages)}."
+            )
+        for name in self.roles.unconnected:
+            if any(self.signal(name).extremes()):
+                raise InputError(f"Electrode {name} floats, so it cannot be given a voltage.")
         if edges.ndim != 1 or not 2 <= edges.size <= MAX_SAMPLES + 1:
             raise InputError(f"A stimulus holds 1 to {MAX_SAMPLES:,} samples.")
         if edges[0] != 0 or not (np.all(np.diff(edges) > 0) and math.isfinite(edges[-1])):
@@ -89,22 +100,58 @@ class Stimulus:
         object.__setattr__(self, "observables", frozenset(map(Observable, self.observables)))
 
     @classmethod
-    def on_input(
-        cls, drive: Signal, edges: ArrayLike, controls: Sequence[float] = (0.0,) * 6, **options: Any
+    def by_name(
+        cls, roles: Roles, signals: Mapping[str, Signal | float], edges: ArrayLike, **options: Any
     ) -> Self:
-        """Return a drive on U0, with six static controls in V and the output grounded."""
-        voltages = (drive, *(Constant(float(level)) for level in controls), Constant())
-        return cls(voltages, tuple(np.asarray(edges, dtype=float).tolist()), **options)
+        """Return signals, or static levels in V, on named electrodes; the others are at 0 V."""
+        require_known(signals, roles.electrodes, "signals")
+        given = (signals.get(name, _GROUND) for name in roles.electrodes)
+        voltages = tuple(one if isinstance(one, Signal) else Constant(float(one)) for one in given)
+        return cls(voltages, tuple(np.asarray(edges, dtype=float).tolist()), roles=roles, **options)
+
+    @classmethod
+    def on_input(
+        cls,
+        drive: Signal,
+        edges: ArrayLike,
+        controls: Sequence[float] | None = None,
+        roles: Roles = PAPER_ROLES,
+        **options: Any,
+    ) -> Self:
+        """Return a drive on the input, with a level in V for each of `roles.controls` in turn."""
+        names = roles.controls
+        if roles.input is None:
+            raise InputError("A drive needs an input electrode, and these roles have none.")
+        if controls is not None and len(controls) != len(names):
+            raise InputError(f"Give a voltage for each of {', '.join(names)}, not {len(controls)}.")
+        levels = {} if controls is None else dict(zip(names, controls, strict=True))
+        return cls.by_name(roles, {roles.input: drive, **levels}, edges, **options)
+
+    def signal(self, name: str | None) -> Signal:
+        """Return the signal on an electrode; 0 V on one that the stimulus does not name."""
+        names = self.roles.electrodes
+        return self.voltages[names.index(name)] if name in names else _GROUND
+
+    @property
+    def signals(self) -> dict[str, Signal]:
+        """The signal on each electrode that is held at a voltage, by name."""
+        pairs = zip(self.roles.electrodes, self.voltages, strict=True)
+        return {name: signal for name, signal in pairs if name not in self.roles.unconnected}
+
+    @property
+    def levels(self) -> dict[str, float]:
+        """The voltage of each of `signals` at the start of the cycle, in V."""
+        return {name: _first_level(signal) for name, signal in self.signals.items()}
 
     @property
     def drive(self) -> Signal:
-        """The signal on the input electrode."""
-        return self.voltages[INPUT]
+        """The signal on the input electrode; 0 V if there is none."""
+        return self.signal(self.roles.input)
 
     @property
     def controls(self) -> tuple[float, ...]:
-        """The voltages of U1 to U6 at the start of the cycle, in V."""
-        return tuple(float(self.voltages[index].at(0.0)) for index in CONTROLS)
+        """The voltage of each of `roles.controls` at the start of the cycle, in V."""
+        return tuple(_first_level(self.signal(name)) for name in self.roles.controls)
 
     @property
     def grid(self) -> Floats:
@@ -116,9 +163,10 @@ class Stimulus:
         """The length of one cycle, in s."""
         return self.edges[-1]
 
-    def slope(self, electrode: int) -> Floats:
+    def slope(self, electrode: str | int) -> Floats:
         """Return an electrode's mean rate of change in each sample, steps included, in V/s."""
-        signal, edges = self.voltages[electrode], self.grid
+        signal = self.signal(electrode) if isinstance(electrode, str) else self.voltages[electrode]
+        edges = self.grid
         levels = signal.at(edges, before=True)
         levels[0] = levels[-1] if self.periodic else signal.at(0.0)
         return np.diff(levels) / np.diff(edges)
@@ -128,17 +176,36 @@ class Stimulus:
         return replace(self, **changes)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the stimulus as plain JSON values."""
-        return vars(self) | {
+        """Return the stimulus as plain JSON values.
+
+        A twin's noise follows from these. So the fields after `draw` appear only where they differ
+        from their defaults: a new one would otherwise reseed every result.
+        """
+        values = vars(self) | {
             "voltages": [signal_to_dict(signal) for signal in self.voltages],
             "edges": list(self.edges),
             "observables": sorted(map(str, self.observables)),
             "draw": list(self.draw),
         }
+        if values.pop("roles") != PAPER_ROLES:
+            values["roles"] = self.roles.to_dict()
+        for flag in ("hold_voltages", "real_time"):
+            if not values[flag]:
+                del values[flag]
+        return values
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
         """Undo `to_dict`."""
         voltages = tuple(signal_from_dict(signal) for signal in values["voltages"])
-        fields: dict[str, Any] = values | {"voltages": voltages, "draw": tuple(values["draw"])}
-        return cls(**fields)
+        roles = Roles.from_dict(values["roles"]) if "roles" in values else PAPER_ROLES
+        rebuilt: dict[str, Any] = {
+            "voltages": voltages,
+            "draw": tuple(values["draw"]),
+            "roles": roles,
+        }
+        return cls(**values | rebuilt)
+
+
+def _first_level(signal: Signal) -> float:
+    return float(signal.level if isinstance(signal, Constant) else signal.at(0.0))

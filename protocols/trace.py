@@ -8,18 +8,10 @@ import numpy as np
 
 from protocols.arrays import Floats
 from protocols.errors import InputError
-from protocols.stimulus import Observable
+from protocols.observables import Observable
 
 MAX_BATCHES = 32
 """Repeats are pooled into at most this many batches, so memory does not grow with them."""
-
-UNITS = {
-    Observable.CURRENT: "A",
-    Observable.TUNNEL_CURRENT: "A",
-    Observable.DISPLACEMENT_CURRENT: "A",
-    Observable.POTENTIALS: "V",
-    Observable.CHARGES: "e",
-}
 
 
 class Estimate(NamedTuple):
@@ -41,7 +33,7 @@ class Trace:
         Mean input voltage in each sample, in V at the chip.
     batches
         For each observable, the means of independent groups of repeats: shape (batches, samples),
-        or (batches, samples, particles). Current is positive from the network into U7.
+        or (batches, samples, particles). Current is positive from the network into the output.
     weights
         The number of cycles behind each batch.
     temperature
@@ -72,6 +64,21 @@ class Trace:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     @property
+    def quantity(self) -> Observable:
+        """What was read at the output: its current or its voltage."""
+        return Observable.VOLTAGE if Observable.VOLTAGE in self.batches else Observable.CURRENT
+
+    @property
+    def response(self) -> Floats:
+        """The mean of `quantity` in each sample, in A or V."""
+        return self.mean(self.quantity)
+
+    @property
+    def response_error(self) -> Floats:
+        """The standard error of each sample. Neighbours are correlated: see `estimate`."""
+        return self.estimate(lambda response: response).error
+
+    @property
     def current(self) -> Floats:
         """The mean output current in each sample, in A."""
         return self.mean(Observable.CURRENT)
@@ -79,13 +86,13 @@ class Trace:
     @property
     def current_error(self) -> Floats:
         """The standard error of each sample, in A. Neighbours are correlated: see `estimate`."""
-        return self.estimate(lambda current: current).error
+        return self.estimate(lambda current: current, Observable.CURRENT).error
 
-    def mean(self, observable: Observable | str) -> Floats:
-        """Return the mean of an observable over all repeats."""
+    def mean(self, observable: Observable | str | None = None) -> Floats:
+        """Return the mean of an observable over all repeats; by default of `quantity`."""
         return np.average(self._batches_of(observable), axis=0, weights=self.weights)
 
-    def replicas(self, observable: Observable | str = Observable.CURRENT) -> Floats:
+    def replicas(self, observable: Observable | str | None = None) -> Floats:
         """Return the jackknife replicas: the mean with each batch left out in turn."""
         batches, mean = self._batches_of(observable), self.mean(observable)
         if len(batches) < 2:
@@ -94,7 +101,7 @@ class Trace:
         return mean + (mean - batches) * leverage.reshape(-1, *[1] * mean.ndim)
 
     def estimate(
-        self, metric: Callable[[Floats], Any], observable: Observable | str = Observable.CURRENT
+        self, metric: Callable[[Floats], Any], observable: Observable | str | None = None
     ) -> Estimate:
         """Return a metric of the mean and its jackknife error.
 
@@ -116,15 +123,15 @@ class Trace:
             other,
             drive=self.drive + share * (other.drive - self.drive),
             batches={name: means for name, (means, _) in pooled.items()},
-            weights=pooled[Observable.CURRENT][1],
+            weights=pooled[self.quantity][1],
             cost=self.cost + other.cost,
             resolution=1 / sum(1 / step for step in resolutions) if all(resolutions) else 0.0,
             warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
         )
 
-    def _batches_of(self, observable: Observable | str) -> Floats:
+    def _batches_of(self, observable: Observable | str | None) -> Floats:
         for name, values in self.batches.items():
-            if name == observable:
+            if name == (observable or self.quantity):
                 return values
         raise InputError(f"This trace holds {', '.join(self.batches)}, but no {observable}.")
 

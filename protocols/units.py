@@ -91,7 +91,8 @@ def unit_factor(unit: str, target: str) -> float:
         raise unknown from None
 
 
-def _split(text: str, unit: str) -> tuple[float, str]:
+def split_quantity(text: str, unit: str = "V") -> tuple[float, str]:
+    """Return the number and the unit in a text; `unit` picks the example in an error."""
     remedy = f'write a number and a unit, such as "{_EXAMPLES.get(unit, f"1 {unit}")}"'
     if "," in text:
         raise InputError(f"{text!r} has a comma; use a decimal point and no thousands separator")
@@ -105,7 +106,7 @@ def _split(text: str, unit: str) -> tuple[float, str]:
 
 def parse_quantity(text: str, unit: str) -> float:
     """Return the value of a text such as "25 MOhm", in `unit`."""
-    number, written_unit = _split(text, unit)
+    number, written_unit = split_quantity(text, unit)
     try:
         factor = unit_factor(written_unit, unit)
     except InputError as error:
@@ -119,7 +120,7 @@ def parse_quantity(text: str, unit: str) -> float:
 
 def parse_voltage(text: str) -> float | Thresholds:
     """Return a voltage in V, or in thresholds for a text such as "2 thresholds"."""
-    number, written_unit = _split(text, "V")
+    number, written_unit = split_quantity(text, "V")
     if written_unit.lower() in ("threshold", "thresholds"):
         return Thresholds(number)
     return parse_quantity(text, "V")

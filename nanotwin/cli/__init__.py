@@ -15,6 +15,7 @@ from contextlib import contextmanager, suppress
 import nanotwin
 from nanotwin.cli.output import print_note
 from protocols.errors import InputError, NanotwinError
+from protocols.stopping import ending_signals
 
 FAILURE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -87,12 +88,10 @@ def _warnings_printed() -> Iterator[None]:
 
 @contextmanager
 def _stops_like_ctrl_c() -> Iterator[None]:
-    """Let a batch system, a closed terminal or Ctrl-Break ramp down and save, as Ctrl-C does."""
-    names = ("SIGTERM", "SIGHUP", "SIGBREAK")
-    known = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    in_main_thread = threading.current_thread() is threading.main_thread()
+    """Let every signal that would end the process ramp down and save, as Ctrl-C does."""
+    known = ending_signals() if threading.current_thread() is threading.main_thread() else []
     # A signal that nohup has set to be ignored stays ignored.
-    taken = [each for each in known if in_main_thread and signal.getsignal(each) == signal.SIG_DFL]
+    taken = [each for each in known if signal.getsignal(each) == signal.SIG_DFL]
     for each in taken:
         signal.signal(each, signal.default_int_handler)
     try:

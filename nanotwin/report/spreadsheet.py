@@ -27,10 +27,12 @@ def _flatten(point: Row, units: Units) -> Iterator[dict[str, Any]]:
     )
     time_key = next((key for key in ("time", "times") if is_list(point.get(key))), None)
     samples = len(point[time_key]) if time_key else None
-    fixed, sampled = {}, {}
+    fixed, sampled = dict[str, Any](), {}
     for key, value in point.items():
         unit = f" ({known[key]})" if known.get(key) else ""
-        if not is_list(value):
+        if isinstance(value, Mapping):
+            fixed |= {f"{key}_{name}{unit}": one for name, one in value.items()}
+        elif not is_list(value):
             fixed[key + unit] = value
         elif len(value) == samples and key != "controls":
             sampled[key + unit] = value

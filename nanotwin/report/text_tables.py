@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple, TypeGuard
 
-from protocols.experiment import Analysis
+from protocols.results import Analysis, list_error_name
 from protocols.units import format_quantity, si_prefix
 
 Row = Mapping[str, Any]
@@ -27,8 +27,7 @@ class Table(NamedTuple):
 
 def error_key(key: str, row: Row) -> str | None:
     """Return the key of a row that holds the error of `key`, if there is one."""
-    singular = f"{key[:-3]}y" if key.endswith("ies") else key.removesuffix("s")
-    candidates = [f"{key}_error"] + [f"{singular}_errors"] * is_list(row[key])
+    candidates = [f"{key}_error"] + [list_error_name(key)] * is_list(row[key])
     return next((name for name in candidates if name in row), None)
 
 
@@ -91,6 +90,8 @@ def _is_unknown(value: Any) -> bool:
 
 
 def _text(value: Any, unit: str, error: Any = None) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} {_text(one, unit)}" for name, one in value.items())
     if is_list(value):
         if len(value) > _LONGEST_INLINE_LIST:
             return f"{len(value)} values"
@@ -122,6 +123,11 @@ def _cell(row: Row, key: str, units: Units, entry: int | None = None) -> str:
 def _shown_keys(rows: Sequence[Row]) -> list[str]:
     """Return the keys worth showing: a measured value shows even if it is undefined."""
     keys = dict.fromkeys(key for row in rows for key in _value_keys(row))
+    # A simulation measures no temperature, and `controls` says what `voltages` would.
+    if not any(row.get("timestamp") for row in rows):
+        keys.pop("measured_temperature", None)
+    if "controls" in keys:
+        keys.pop("voltages", None)
     return [
         key
         for key in keys

@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from protocols.analysis.noise import ENOUGH_REPEATS
+from protocols.analysis.noise import ENOUGH_REPEATS, SIGNIFICANCE
 from protocols.measurement import Point
-from protocols.trace import Estimate
+from protocols.results import Column
+from protocols.trace import Estimate, Trace
 from protocols.units import format_quantity
 
 T = TypeVar("T")
@@ -17,6 +18,19 @@ Row = dict[str, Any]
 
 UNKNOWN = Estimate(math.nan, math.nan)
 
+TEMPERATURE_COLUMN = Column("temperature", float, "K", "As asked for, or else as recorded")
+CONTROLS_COLUMN = Column("controls", list[float], "V", "The controls, in the device's order")
+VOLTAGES_COLUMN = Column("voltages", dict[str, float], "V", "The voltage of each driven electrode")
+RESPONSE_COLUMNS = (
+    Column("current", float, "A", "The mean current into the output", error=True),
+    Column("voltage", float, "V", 'The mean output voltage, with read = "voltage"', error=True),
+)
+MOMENT_COLUMNS = (
+    Column("timestamp", str, "", "When it was measured, in ISO 8601 and UTC; null if simulated"),
+    Column("measured_temperature", float, "K", "The temperature that the device found"),
+    Column("gain", float, "V/A", "Of the current amplifier, where there is one"),
+)
+
 
 def entries(name: str, estimate: Estimate) -> Row:
     """Return an estimate as plain values: "x" and "x_error", or lists "xs" and "x_errors"."""
@@ -24,6 +38,28 @@ def entries(name: str, estimate: Estimate) -> Row:
     if isinstance(value, list):
         return {f"{name}s": value, f"{name}_errors": error}
     return {name: value, f"{name}_error": error}
+
+
+def mean_response(trace: Trace) -> Estimate:
+    """Return the mean current or voltage; its error is at least one counted electron near zero."""
+    shares = np.diff(trace.edges) / (trace.edges[-1] - trace.edges[0])
+    value, error = trace.estimate(lambda response: np.sum(response * shares, axis=-1))
+    if abs(value) < SIGNIFICANCE * trace.resolution:
+        error = np.fmax(error, trace.resolution)
+    return Estimate(float(value), float(error))
+
+
+def voltages_of(point: Point) -> dict[str, float]:
+    """Return the voltage of each driven electrode at the start of a point, in V."""
+    levels, output = point.stimulus.levels, point.stimulus.roles.output
+    return {name: level for name, level in levels.items() if name != output or level}
+
+
+def moment_of(point: Point) -> Row:
+    """Return the entries of `MOMENT_COLUMNS`."""
+    found = {"timestamp": point.timestamp, "measured_temperature": point.measured_temperature}
+    gain = point.trace.details.get("gain")
+    return found if gain is None else found | {"gain": gain}
 
 
 def temperature_of(point: Point) -> float | None:

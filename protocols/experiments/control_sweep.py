@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -45,6 +45,11 @@ from protocols.measurement import Point
 from protocols.settings import Count, Integer, Number, OneOrMany, Seed, Voltage
 from protocols.stimulus import CONTROLS
 from protocols.units import Thresholds, format_quantity
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from protocols.records import Record
 
 
 class ControlSweep(SineDriven):
@@ -99,6 +104,11 @@ class ControlSweep(SineDriven):
             )
             for words, own in self._groups(points).items()
         }
+
+    def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+        from protocols.plots.control_sweep import figures
+
+        return figures(record, analysis)
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         rows, clouds = {}, {}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import count
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import model_validator
 
@@ -28,6 +28,11 @@ from protocols.experiments.sizes import check_size
 from protocols.measurement import Goal, Point, Request
 from protocols.stimulus import Stimulus
 from protocols.units import format_quantity
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from protocols.records import Record
 
 _UNITS = SINE_UNITS | {"cutoff_frequency": "Hz", "tunnel_swing": "A", "displacement_swing": "A"}
 _FIRST_FREQUENCY = 20e6
@@ -75,6 +80,11 @@ class Cutoff(SineDriven):
             seen: list[Point] = []
             yield from self._approach(partial(request, temperature), seen)
             yield from self._refine(partial(request, temperature), seen)
+
+    def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+        from protocols.plots.cutoff import figures
+
+        return figures(record, analysis)
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         warnings, summaries = averaging_warnings(points), []

@@ -1,10 +1,10 @@
 """The `dc` protocol: I-V curves over control sets and temperatures."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -15,64 +15,59 @@ from protocols.analysis.conductance import (
     arrhenius,
     zero_bias_conductance,
 )
-from protocols.analysis.noise import POOR_FIT, SIGNIFICANCE, upper_bound
+from protocols.analysis.noise import POOR_FIT, upper_bound
 from protocols.analysis.rows import (
+    CONTROLS_COLUMN,
+    RESPONSE_COLUMNS,
+    TEMPERATURE_COLUMN,
     UNKNOWN,
+    VOLTAGES_COLUMN,
     Row,
     at_temperature,
     averaging_warnings,
     entries,
     grouped,
+    mean_response,
     temperature_of,
+    voltages_of,
 )
 from protocols.constants import ELEMENTARY_CHARGE
+from protocols.controls import NO_CONTROLS, Controls
 from protocols.device import Capabilities
 from protocols.experiment import Analysis, Experiment, Plan
 from protocols.experiments.patience import stop_if_no_signal
-from protocols.experiments.sizes import check_size
+from protocols.experiments.sizes import MAX_POINTS, check_size
 from protocols.measurement import Point, Request
-from protocols.settings import Amperes, OneOrMany, Seconds, Voltage
-from protocols.signals import Constant
-from protocols.stimulus import Stimulus
-from protocols.trace import Estimate, Trace
+from protocols.observables import Observable
+from protocols.results import Chart, Column, Curve
+from protocols.settings import Amperes, OneOrMany, Seconds, Voltage, as_sequence
+from protocols.trace import Estimate
 from protocols.units import format_quantity
 
-_UNITS = {
-    "bias": "V",
-    "temperature": "K",
-    "temperatures": "K",
-    "controls": "V",
-    "current": "A",
-    "current_bound": "A",
-    "conductances": "S",
-    "conductance_bounds": "S",
-    "conductance_prefactor": "S",
-    "activation_energy": "J",
-    "activation_energies": "J",
-    "activation_energy_errors": "J",
-    "activation_energy_ev": "eV",
-}
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from protocols.records import Record
+
+# In V: the absolute error at which an output voltage counts as precise.
+_VOLTAGE_FLOOR = 1e-7
 
 
 def _as_control_sets(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    is_list = isinstance(value, list | tuple)
-    is_nested = is_list and any(isinstance(entry, list | tuple | np.ndarray) for entry in value)
-    return value if is_nested else (value,)
+    if isinstance(value, Mapping):
+        levels = [as_sequence(each) for each in value.values()]
+        if math.prod(map(len, levels)) > MAX_POINTS:
+            raise ValueError(f"these lists combine to over {MAX_POINTS:,} control sets; take fewer")
+        return [dict(zip(value, chosen, strict=True)) for chosen in product(*levels)]
+    entries = as_sequence(value)
+    is_nested = any(isinstance(entry, list | tuple | np.ndarray | Mapping) for entry in entries)
+    return entries if is_nested else (value,)
 
 
-ControlSet = Annotated[tuple[Voltage, ...], Field(min_length=6, max_length=6)]
-ControlSets = Annotated[tuple[ControlSet, ...], BeforeValidator(_as_control_sets)]
-
-
-def direct_current(trace: Trace) -> Estimate:
-    """Return the mean current in A; where hardly any electron was counted, the error is one."""
-    shares = np.diff(trace.edges) / (trace.edges[-1] - trace.edges[0])
-    value, error = trace.estimate(lambda current: np.sum(current * shares, axis=-1))
-    if abs(value) < SIGNIFICANCE * trace.resolution:
-        error = np.fmax(error, trace.resolution)
-    return Estimate(float(value), float(error))
+ControlSets = Annotated[
+    tuple[Controls, ...], Field(min_length=1), BeforeValidator(_as_control_sets)
+]
+direct_current = mean_response
 
 
 class DC(Experiment):
@@ -81,10 +76,33 @@ class DC(Experiment):
     The biases are swept for each control set, and the control sets for each temperature.
     """
 
+    columns = (
+        Column("bias", float, "V", "The voltage on the input"),
+        TEMPERATURE_COLUMN,
+        *RESPONSE_COLUMNS,
+        Column("current_bound", float, "A", "Its upper limit, where it cannot be told from zero"),
+        CONTROLS_COLUMN,
+        VOLTAGES_COLUMN,
+    )
+    summary_columns = (
+        Column("temperatures", list[float], "K", "Of each curve that fixes a conductance"),
+        Column("conductances", list[float], "S", "Each curve's slope at zero bias", error=True),
+        Column("conductance_bounds", list[float], "S", "Its upper limit, where none is seen"),
+        Column("linear", list[bool], "", "Whether the smallest bias is in the linear range"),
+        Column("activation_energy", float, "J", "E_a of the first control set", error=True),
+        Column("activation_energy_ev", float, "eV", "The same in electronvolts", error=True),
+        Column("conductance_prefactor", float, "S", "G at infinite temperature", error=True),
+        Column("reduced_chi_square", float, "", "Of the Arrhenius fit"),
+        Column(
+            "control_sets", list[int], "", "The control set of each curve, if there are several"
+        ),
+        Column("activation_energies", list[float], "J", "E_a of each control set", error=True),
+    )
+
     protocol: Literal["dc"] = "dc"
     bias: OneOrMany[Voltage]
-    controls: ControlSets = ((0.0,) * 6,)  # type: ignore[assignment]
-    """Six voltages, or a list of such sets."""
+    controls: ControlSets = (NO_CONTROLS,)  # type: ignore[assignment]
+    """One set or a list of sets. A table whose entries are lists gives every combination."""
     hold: Annotated[Seconds, Field(ge=1e-15, le=1e6)] = 0.1
     """The time averaged in each repeat of a first look; by default whole periods of the mains."""
     current_floor: Annotated[Amperes, Field(ge=0)] = 1e-17
@@ -96,27 +114,43 @@ class DC(Experiment):
         return self
 
     def plan(self, capabilities: Capabilities) -> Plan:
-        goal = stop_if_no_signal(self.goal(direct_current, floor=self.current_floor))
-        conditions = enumerate(product(self.temperatures(), self.controls, self.bias))
+        floor = self.current_floor if self.read == "current" else _VOLTAGE_FLOOR
+        goal = stop_if_no_signal(self.goal(mean_response, floor=floor))
+        sets = [self.control_voltages_on(capabilities, controls) for controls in self.controls]
         stimuli = (
-            Stimulus.on_input(
-                Constant(capabilities.volts(bias)),
+            self.make_stimulus(
+                capabilities,
+                capabilities.volts(bias),
                 (0.0, self.hold),
-                [capabilities.volts(level) for level in controls],
+                controls,
                 temperature=temperature,
-                repeats=self.repeats or capabilities.first_repeats,
                 draw=(draw,),
             )
-            for draw, (temperature, controls, bias) in conditions
+            for draw, (temperature, controls, bias) in enumerate(
+                product(self.temperatures(), sets, self.bias)
+            )
         )
         yield [Request(stimulus, goal=goal) for stimulus in stimuli]
 
+    def charts(self) -> Sequence[Chart]:
+        title = "I-V curves" if self.read == "current" else "Output voltage"
+        return [Curve(title, "bias", self.read, by=("temperature", "controls"))]
+
+    def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+        from protocols.plots.dc import figures
+
+        if self.read == "voltage":
+            return super().figures(record, analysis)
+        return figures(record, analysis)
+
     def analyse(self, points: Sequence[Point]) -> Analysis:
         rows = [_row(point) for point in points]
+        if self.read == "voltage":
+            return self.tabulate(rows, warnings=averaging_warnings(points))
         curves = _curves(rows, [point.stimulus.temperature for point in points])
         fits = [_fit(same) for same in grouped(curves, lambda curve: curve.controls).values()]
         warnings = averaging_warnings(points) + _warnings(curves, fits)
-        return Analysis(rows, _summary(curves, fits), warnings, _UNITS)
+        return self.tabulate(rows, _summary(curves, fits), warnings)
 
 
 @dataclass(frozen=True)
@@ -134,13 +168,15 @@ class _Curve:
 
 
 def _row(point: Point) -> Row:
-    current = direct_current(point.trace)
+    quantity, response = point.trace.quantity, mean_response(point.trace)
+    bound = {"current_bound": upper_bound(response)} if quantity is Observable.CURRENT else {}
     return {
         "bias": float(point.stimulus.drive.at(0.0)),
         "temperature": temperature_of(point),
-        **entries("current", current),
-        "current_bound": upper_bound(current),
+        **entries(str(quantity), response),
+        **bound,
         "controls": list(point.stimulus.controls),
+        "voltages": voltages_of(point),
     }
 
 

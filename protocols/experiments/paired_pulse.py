@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -31,6 +31,11 @@ from protocols.signals import Piecewise
 from protocols.stimulus import Observable, Stimulus
 from protocols.trace import Estimate
 from protocols.units import Thresholds, format_quantity
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from protocols.records import Record
 
 _UNITS = {
     "wait": "s",
@@ -88,6 +93,11 @@ class PairedPulse(Experiment):
             self._request(capabilities, wait, temperature, draw, wants_charges=wait == longest)
             for draw, (temperature, wait) in conditions
         ]
+
+    def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+        from protocols.plots.paired_pulse import figures
+
+        return figures(record, analysis)
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         rows = [self._row(point) for point in points]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
@@ -26,6 +26,11 @@ from protocols.signals import Sinusoid
 from protocols.stimulus import Observable, Stimulus
 from protocols.trace import Estimate
 from protocols.units import Thresholds
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from protocols.records import Record
 
 SINE_UNITS = {
     "frequency": "Hz",
@@ -129,6 +134,11 @@ class SineDriven(Experiment):
         frequency = frequency_of(point.stimulus)
         count = min(self.harmonics, max(resolvable_harmonics(point.trace, frequency), 1))
         return spectrum(point.trace, count, frequency, observable)
+
+    def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+        from protocols.plots.sine import figures
+
+        return figures(record, analysis)
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         rows = [sine_row(point, self.spectrum(point)) for point in points]

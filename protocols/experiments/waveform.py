@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, model_validator
@@ -36,6 +36,11 @@ from protocols.settings import Count, OneOrMany, Volts, quantity, source_file
 from protocols.signals import Piecewise, Signal
 from protocols.stimulus import CONTROLS, ELECTRODES, ControlName, Observable, Stimulus
 from protocols.trace import Estimate, Trace
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from protocols.records import Record
 
 MAX_ROWS = 100_000
 
@@ -126,6 +131,11 @@ class Waveform(Experiment):
             )
             for draw, temperature in enumerate(self.temperatures())
         ]
+
+    def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+        from protocols.plots.waveform import figures
+
+        return figures(record, analysis)
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         summaries = [

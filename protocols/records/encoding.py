@@ -9,7 +9,8 @@ import numpy as np
 
 from protocols.arrays import Floats
 from protocols.measurement import Point
-from protocols.stimulus import Observable, Stimulus
+from protocols.observables import Observable
+from protocols.stimulus import Stimulus
 from protocols.trace import Trace
 
 BATCHES = "batches/"
@@ -44,6 +45,7 @@ def describe_point(point: Point) -> dict[str, Any]:
         "stimulus": stimulus,
         "labels": point.labels,
         "reached": point.reached,
+        "timestamp": point.timestamp,
         "temperature": trace.temperature,
         "cost": trace.cost,
         "resolution": trace.resolution,
@@ -73,4 +75,6 @@ def build_point(description: Mapping[str, Any], arrays: Mapping[str, Floats]) ->
         details=description["details"],
     )
     stimulus = Stimulus.from_dict({"edges": trace.edges, **description["stimulus"]})
-    return Point(stimulus, trace, description["labels"], description["reached"])
+    return Point(
+        stimulus, trace, description["labels"], description["reached"], description.get("timestamp")
+    )

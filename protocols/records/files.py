@@ -5,17 +5,37 @@ import itertools
 import os
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from protocols.errors import InputError
 
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+_LASTING_FAULTS = (errno.EEXIST, errno.EFBIG, errno.EISDIR, errno.ENAMETOOLONG, errno.ENOTDIR)
+# In s. A chip stays at its voltages meanwhile, so a fault that lasts must end the run soon.
+_PATIENCE = 5.0
+_PAUSE = 0.05
+
+T = TypeVar("T")
 
 
 class FileInUseError(InputError):
     """A record cannot be replaced, since another program holds it open."""
+
+
+def retried(action: Callable[[], T], patience: float | None = None) -> T:
+    """Repeat a disk operation that fails, as under a virus scanner or on a network drive."""
+    deadline = time.monotonic() + (_PATIENCE if patience is None else patience)
+    while True:
+        try:
+            return action()
+        except OSError as error:
+            if error.errno in _LASTING_FAULTS or time.monotonic() >= deadline:
+                raise
+        time.sleep(_PAUSE)
 
 
 @contextmanager
@@ -51,13 +71,19 @@ def fresh_path(wanted: Path) -> Path:
     return next(path for path in itertools.chain([wanted], numbered) if not os.path.lexists(path))
 
 
+def _write_to_disk(path: Path, content: bytes | memoryview) -> None:
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
 @contextmanager
-def _staged(draft: Path, content: bytes | memoryview) -> Iterator[Path]:
+def _staged(
+    draft: Path, content: bytes | memoryview, patience: float | None = None
+) -> Iterator[Path]:
     try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+        retried(partial(_write_to_disk, draft, content), patience)
         yield draft
         _sync_folder(draft.parent)
     finally:
@@ -88,24 +114,20 @@ def write_new(path: Path | str, content: str | bytes | memoryview) -> Path:
             # Either the name was taken meanwhile, or this is a disk without links, such as FAT.
             if os.path.lexists(path):
                 raise _taken(path) from None
-            draft.rename(path)
+            retried(partial(draft.rename, path))
     return path
 
 
-def replace_own(path: Path, content: bytes | memoryview, patience: float = 5.0) -> None:
+def replace_own(path: Path, content: bytes | memoryview, patience: float | None = None) -> None:
     """Swap in a new version of a file whose lock the caller holds, trying for `patience` s."""
-    path, deadline = Path(os.path.realpath(path)), time.monotonic() + patience
-    with _staged(path.with_name(f".{path.name}.tmp"), content) as draft:
-        while True:
-            try:
-                draft.replace(path)
-                return
-            except PermissionError:
-                # Windows refuses while a reader or a virus scanner has the file open.
-                if time.monotonic() >= deadline:
-                    raise FileInUseError(
-                        f"{path} is open in another program, so it cannot be brought up to date. "
-                        f"Close it there and repeat the command with --resume; until then, keep "
-                        f"{path.name}.journal beside it."
-                    ) from None
-                time.sleep(0.05)
+    path = Path(os.path.realpath(path))
+    with _staged(path.with_name(f".{path.name}.tmp"), content, patience) as draft:
+        try:
+            retried(partial(draft.replace, path), patience)
+        except PermissionError:
+            # Windows refuses while a reader or a virus scanner has the file open.
+            raise FileInUseError(
+                f"{path} is open in another program, so it cannot be brought up to date. "
+                f"Close it there and resume the run (--resume); until then, keep "
+                f"{path.name}.journal beside it."
+            ) from None

@@ -20,12 +20,12 @@ import numpy as np
 from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.measurement import Point
+from protocols.observables import Observable
 from protocols.records.encoding import BATCHES, build_point, describe_point, point_arrays, to_json
 from protocols.records.record import RawArray, Record
-from protocols.trace import UNITS
 
 FORMAT = "nanotwin run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _JSON_FIELDS = ("experiment", "device", "details", "sessions", "state")
@@ -37,7 +37,9 @@ _ARRAY_UNITS = {
     "weights": "cycles",
     "current": "A",
     "current_error": "A",
-    **{BATCHES + name: unit for name, unit in UNITS.items()},
+    "voltage": "V",
+    "voltage_error": "V",
+    **{BATCHES + name: name.unit for name in Observable},
 }
 
 
@@ -62,7 +64,7 @@ def to_image(record: Record, *, journal_open: bool = False) -> memoryview:
             _write_stack(traces.create_group(str(number)), record.points, indices)
         raw = _write_raw(file.create_group("raw"), record.raw)
         index = {"identity": record.identity, "finished": record.finished, "raw": raw}
-        _write_json(file, "index", index)
+        _write_json(file, "index", index | {"zero_confirmed": record.zero_confirmed})
     return image.getbuffer()
 
 
@@ -96,8 +98,8 @@ def _equal_shapes(points: Sequence[Point]) -> list[list[int]]:
 
 def _arrays_with_means(point: Point) -> dict[str, Floats]:
     trace = point.trace
-    means = {"time": trace.time, "current": trace.current, "current_error": trace.current_error}
-    return point_arrays(point) | means
+    means = {str(trace.quantity): trace.response, f"{trace.quantity}_error": trace.response_error}
+    return point_arrays(point) | {"time": trace.time} | means
 
 
 def _write_stack(group: h5py.Group, points: Sequence[Point], indices: list[int]) -> None:
@@ -182,6 +184,7 @@ def _read(file: h5py.File, path: Path) -> Record:
         },
         finished=index["finished"],
         identity=index["identity"],
+        zero_confirmed=index.get("zero_confirmed"),
         **fields,
     )
 

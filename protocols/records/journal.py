@@ -1,4 +1,4 @@
-"""The append-only file that holds finished points until they are folded into the record.
+"""The append-only file that holds finished points until they are merged into the record.
 
 HDF5 cannot be appended to safely: a writer that dies may leave the whole file unreadable. Here a
 death can only tear the last frame, which its checksum gives away.
@@ -14,6 +14,7 @@ import struct
 import time
 import zlib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ import numpy as np
 
 from protocols.arrays import Floats
 from protocols.records.encoding import to_json
+from protocols.records.files import retried
 
 _MARK = b"ntj1"
 _HEADER = struct.Struct("<4sQQI")
@@ -52,7 +54,7 @@ class Journal:
     """A new journal, open for appending."""
 
     def __init__(self, path: Path) -> None:
-        self._file = path.open("xb", buffering=0)
+        self._file = retried(lambda: path.open("xb", buffering=0))
         self._synced = -math.inf
 
     def append(self, values: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
@@ -63,9 +65,9 @@ class Journal:
         header = _HEADER.pack(_MARK, len(text), len(numbers), zlib.crc32(numbers, zlib.crc32(text)))
         unwritten = memoryview(header + text + numbers)
         while unwritten:
-            unwritten = unwritten[self._file.write(unwritten) :]
+            unwritten = unwritten[retried(partial(self._file.write, unwritten)) :]
         if time.monotonic() - self._synced > _SYNC_INTERVAL:
-            os.fsync(self._file.fileno())
+            retried(partial(os.fsync, self._file.fileno()))
             self._synced = time.monotonic()
 
     def close(self) -> None:

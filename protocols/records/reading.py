@@ -25,7 +25,7 @@ def read_record(path: Path | str) -> Record:
     path = Path(path)
     for attempt in range(1, _ATTEMPTS + 1):
         try:
-            # The journal comes first: if it is folded meanwhile, the file holds all it held.
+            # The journal comes first: if it is merged meanwhile, the file holds all it held.
             journal = read_journal(journal_path(path))
             with path.open("rb") as handle:
                 record, journal_open = hdf5.from_file(handle, path)

@@ -3,16 +3,19 @@
 import platform
 import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from protocols.analysis.rows import MOMENT_COLUMNS, moment_of
+from protocols.catalog import experiment_class
 from protocols.errors import InputError
 from protocols.experiment import Analysis, Experiment
 from protocols.measurement import Point
+from protocols.records.unknown import UnknownProtocol
 
 _PACKAGES = ("nanotwin", "numpy", "scipy", "numba", "cma", "h5py", "pyvisa", "pymeasure")
 
@@ -48,6 +51,11 @@ class Record:
         What the device needs to go on after the last point.
     identity
         Ties a journal to its record.
+    zero_confirmed
+        Whether the device was left with every electrode confirmed at 0 V. None for a simulation,
+        and in records of format 1, which do not say.
+    protocol_class
+        The class that ran it in this program, if known; it is not stored.
     """
 
     path: Path | None
@@ -62,6 +70,8 @@ class Record:
     finished: str | None = None
     state: dict[str, Any] = field(default_factory=dict, repr=False)
     identity: str = field(default_factory=lambda: uuid.uuid4().hex, repr=False)
+    zero_confirmed: bool | None = None
+    protocol_class: type[Experiment] | None = field(default=None, repr=False)
 
     @property
     def protocol(self) -> str:
@@ -69,21 +79,30 @@ class Record:
         return self.experiment["protocol"]
 
     def rebuild_experiment(self) -> Experiment:
-        """Return the experiment that was run."""
-        from protocols.catalog import experiment_class
-
+        """Return the experiment that was run or, if its class is absent, a stand-in."""
         try:
-            return experiment_class(self.protocol)(**self.experiment)
+            return (self.protocol_class or experiment_class(self.protocol))(**self.experiment)
         except InputError as error:
-            raise InputError(
-                f"{self.path or 'The record'} holds an experiment that this nanotwin does not "
-                f"know; upgrade nanotwin.\n{error}"
-            ) from None
+            return UnknownProtocol(protocol=self.protocol, reason=str(error))
 
     @cached_property
     def analysis(self) -> Analysis:
         """The metrics of the stored points, by today's analysis."""
-        return self.rebuild_experiment().analyse(self.points)
+        experiment = self.rebuild_experiment()
+        analysis = experiment.analyse(self.points)
+        rows = analysis.points
+        if len(rows) == len(self.points):
+            pairs = zip(rows, self.points, strict=True)
+            rows = [row if "timestamp" in row else row | moment_of(point) for row, point in pairs]
+        columns = {
+            one.name: one for one in (*analysis.columns, *experiment.columns, *MOMENT_COLUMNS)
+        }
+        return replace(
+            analysis,
+            points=rows,
+            columns=tuple(columns.values()),
+            summary_columns=analysis.summary_columns or experiment.summary_columns,
+        )
 
 
 def timestamp() -> str:

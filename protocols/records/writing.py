@@ -16,7 +16,14 @@ from protocols.experiment import Experiment
 from protocols.measurement import Point
 from protocols.records import hdf5
 from protocols.records.encoding import as_stored, describe_point, point_arrays
-from protocols.records.files import FileInUseError, fresh_path, replace_own, write_new, writing_to
+from protocols.records.files import (
+    FileInUseError,
+    fresh_path,
+    replace_own,
+    retried,
+    write_new,
+    writing_to,
+)
 from protocols.records.journal import Journal, journal_path, read_journal
 from protocols.records.reading import belongs_to
 from protocols.records.record import RawArray, Record, new_session, timestamp
@@ -153,8 +160,10 @@ class Recorder:
         self._record = replace(self._record, **changes)
         self._log(len(self._points), {"changes": changes | {"details": self._record.details}}, {})
 
-    def close(self) -> None:
-        """Fold the journal into the record. If that fails, both stay as they are."""
+    def close(self, *, zero_confirmed: bool = False) -> None:
+        """Merge the journal into the record. If that fails, both stay as they are."""
+        if zero_confirmed:
+            self._record = replace(self._record, zero_confirmed=True)
         if self._journal is not None:
             self._journal.close()
             self._journal = None
@@ -162,9 +171,11 @@ class Recorder:
 
     def _log(self, index: int, entry: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
         if self._journal is not None and self._record.path is not None:
-            with writing_to(self._record.path):
-                values = {"identity": self._record.identity, "index": index, **entry}
+            values = {"identity": self._record.identity, "index": index, **entry}
+            try:
                 self._journal.append(values, arrays)
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, str(self._record.path)) from None
 
     def _refresh(self) -> None:
         """Bring the HDF5 file up to date, for backups and for readers with plain h5py."""
@@ -182,9 +193,9 @@ class Recorder:
         if earlier is None:
             return
         if belongs_to(earlier, self._record) and not earlier.damaged:
-            path.unlink()
+            retried(path.unlink)
         else:
-            kept = path.rename(fresh_path(path))
+            kept = retried(lambda: path.rename(fresh_path(path)))
             logger.warning("%s was damaged or from another run; it is kept as %s.", path, kept.name)
 
 

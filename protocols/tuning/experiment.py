@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
@@ -25,6 +25,11 @@ from protocols.tuning.outcome import outcome
 from protocols.tuning.search import RECHECK_STRETCH, Budget, Measuring, Search
 from protocols.tuning.sequences import SequenceTask
 from protocols.tuning.shapes import HarmonicPattern, TargetWaveform
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from protocols.records import Record
 
 AnyTask = Gate | HarmonicPattern | TargetWaveform | SequenceTask | Custom
 
@@ -128,6 +133,11 @@ class Tune(Experiment):
         searched = self.evaluations or self._usual_evaluations()
         closing = len(box.closing_sets(box.lower))
         return (searched + closing) * len(self._stimuli(capabilities, final=False))
+
+    def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+        from protocols.plots.tune import figures
+
+        return figures(record, analysis)
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         return outcome(self.task, self.target, points)

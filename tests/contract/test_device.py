@@ -138,7 +138,7 @@ def test_a_voltage_beyond_the_limit_is_refused_not_clipped(build, electrode):
             attempt(LEVEL.replace(voltages=tuple(voltages)))
 
 
-@pytest.mark.parametrize("observable", Observable)
+@pytest.mark.parametrize("observable", sorted(set(Observable) - {Observable.VOLTAGE}))
 def test_an_observable_is_given_or_refused_as_declared(build, observable):
     device, stimulus = build(), LEVEL.replace(observables={observable}, repeats=2)
     if observable in device.capabilities.observables:

@@ -78,7 +78,7 @@ def test_a_finished_run_is_one_file_that_plain_h5py_reads(stored):
         assert traces["time"][1, 0] == pytest.approx(0.5 / 80)
         assert json.loads(file["experiment"][()])["amplitude"] == 0.05
         assert json.loads(file["sessions"][()])[0]["software"]["numpy"] == np.__version__
-        assert (file.attrs["format_version"], file.attrs["complete"]) == (1, True)
+        assert (file.attrs["format_version"], file.attrs["complete"]) == (2, True)
 
 
 def test_a_newer_format_is_refused(stored):

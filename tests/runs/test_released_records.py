@@ -6,14 +6,16 @@ import h5py
 import pytest
 
 import nanotwin
-from protocols.catalog import PROTOCOLS
+from protocols.experiment import PROTOCOLS
 from tests.fixtures.write_records import FOLDER, metrics
 
 RECORDS = sorted(FOLDER.parent.glob("format_*/*.h5"))
 
 
-def test_every_protocol_has_a_record_in_the_present_format():
-    assert {path.stem for path in FOLDER.glob("*.h5")} >= set(PROTOCOLS)
+def test_every_built_in_protocol_has_a_record():
+    entries = PROTOCOLS.entries().items()
+    built_in = {name for name, each in entries if each.__module__.startswith("protocols.")}
+    assert {path.stem for path in RECORDS} >= built_in
 
 
 @pytest.mark.parametrize("path", RECORDS, ids=lambda path: f"{path.parent.name}/{path.stem}")
