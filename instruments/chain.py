@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from instruments.filters import low_pass, low_pass_smooth, noise_of_mean
+from protocols.analysis.stated_chain import KEY, stated_values
 from protocols.arrays import Floats
 from protocols.device import Capabilities, Device
 from protocols.settings import Amperes, Farads, Hertz, Integer, Seed, Settings, Volts, quantity
@@ -49,6 +50,8 @@ class ChainSettings(Settings):
         The largest magnitude that the digitiser reads, in V; None fits it to the signal.
     stray_capacitance
         From the input line to the output line, in F.
+    bandwidth_error, stray_capacitance_error
+        How well those two are known: standard errors in Hz and F, for the corrected metrics.
     seed
         Fixes the noise, together with the stimulus.
     """
@@ -61,6 +64,8 @@ class ChainSettings(Settings):
     bits: Annotated[Integer, Field(ge=2, le=32)] | None = None
     full_scale: Annotated[Volts, Field(gt=0)] | None = None
     stray_capacitance: Farads = 0.0
+    bandwidth_error: Annotated[float, Field(ge=0), quantity("Hz")] | None = None
+    stray_capacitance_error: Farads | None = None
     seed: Seed = 0
 
     @property
@@ -121,6 +126,15 @@ class ChainSettings(Settings):
             )
         return None
 
+    def annotate(self, stimulus: Stimulus, trace: Trace) -> Trace:
+        """Return a trace that passed this chain, with what its analysis and its reader need."""
+        stated = {**trace.details.get(KEY, {}), **stated_values({KEY: vars(self)})}
+        return replace(
+            trace,
+            warnings=(*trace.warnings, *filter(None, [self.bandwidth_warning(stimulus)])),
+            details={**trace.details, KEY: stated},
+        )
+
 
 class SignalChain(Device):
     """A device as seen through an amplifier and a digitiser: only its current, and imperfectly.
@@ -179,18 +193,18 @@ class SignalChain(Device):
             dither = generator.standard_normal(current.shape) / averaging
             current = self._digitised(stimulus, current, peak, dither)
         largest = chain.largest_current
-        warnings = [chain.bandwidth_warning(stimulus), self._clipping_warning(peak)]
         report = {
             "peak_current": peak,
             "largest_current": largest if math.isfinite(largest) else None,
             "clipped": peak > largest,
         }
-        return replace(
+        recorded = replace(
             trace,
             batches={Observable.CURRENT: np.clip(current, -largest, largest)},
-            warnings=(*trace.warnings, *filter(None, warnings)),
-            details={**trace.details, "signal_chain": report},
+            warnings=(*trace.warnings, *filter(None, [self._clipping_warning(peak)])),
+            details={**trace.details, KEY: report},
         )
+        return chain.annotate(stimulus, recorded)
 
     def details(self) -> dict[str, Any]:
         """Return the inner device's details."""
