@@ -11,9 +11,10 @@ from nanotwin.api import open_run, run
 from nanotwin.loading import load_device, load_experiment
 from nanotwin.result import Result
 from protocols.device import Device
+from protocols.electrodes import PAPER_CONTROLS
 from protocols.errors import InputError
 from protocols.experiment import Experiment
-from protocols.stimulus import ELECTRODES, Stimulus
+from protocols.stimulus import Stimulus
 from protocols.tuning import Tune
 from protocols.tuning.custom import Custom, ScoreFunction
 from protocols.units import format_quantity
@@ -99,28 +100,29 @@ def _with_own_task(
 def _refining(search: Tune, earlier: Result) -> Tune:
     """Return a search that starts at an earlier one's controls, with the same input volts."""
     source = earlier.path or "The start"
-    if earlier.protocol != "tune":
+    if not isinstance(earlier.record.rebuild_experiment(), Tune):
         raise InputError(
             f"{source} is a {earlier.protocol} run; start from the record of a search."
         )
-    controls = earlier.summary["controls"]
+    controls = earlier.summary["control_voltages"]
     if controls is None:
         raise InputError(f"{source} holds no scored controls yet; resume it first.")
     if not earlier.complete:
         logger.warning("%s is incomplete; starting from its best controls so far.", source)
     if search.model_dump(mode="json")["task"] != earlier.record.experiment["task"]:
         logger.warning("%s was tuned with another [task], so it may be a poor start.", source)
-    return search.replace(
-        start=controls, threshold=search.threshold or earlier.summary["threshold"]
-    )
+    # The paper's controls stay a list, as in the unfinished records of earlier versions.
+    moved = {name: level for name, level in controls.items() if level}
+    start = list(controls.values()) if tuple(controls) == PAPER_CONTROLS else moved
+    return search.replace(start=start, threshold=search.threshold or earlier.summary["threshold"])
 
 
 def _warn_of_a_partial_start(search: Tune, device: Device) -> None:
-    for index, (given, kept) in search.unused_start(device.capabilities).items():
+    for name, (given, kept) in search.unused_start(device.capabilities).items():
         logger.warning(
             "%s is not tuned here, so it stays at %s although the start has %s. "
             "Set it in `controls` if the device reaches it.",
-            ELECTRODES[index],
+            name,
             *(format_quantity(level, "V") for level in (kept, given)),
         )
 

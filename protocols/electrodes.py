@@ -138,10 +138,7 @@ class Roles:
         if self.read not in READING:
             raise InputError(f'read: should be "current" or "voltage", not {self.read!r}')
         require_distinct({"electrodes": names}, names)
-        driven = [] if self.input is None else [self.input]
-        require_distinct(
-            {"input": driven, "output": [self.output], "floating": self.floating}, names
-        )
+        require_distinct(self.uses, names)
         object.__setattr__(self, "electrodes", names)
         object.__setattr__(self, "floating", tuple(sorted(self.floating, key=names.index)))
         object.__setattr__(self, "read", Observable(self.read))
@@ -156,6 +153,12 @@ class Roles:
     def unconnected(self) -> tuple[str, ...]:
         """The floating ones and, if its voltage is read, the output."""
         return (*self.floating, self.output) if self.read is Observable.VOLTAGE else self.floating
+
+    @property
+    def uses(self) -> dict[str, tuple[str, ...]]:
+        """The names under each of the keys input, output and floating, for `require_distinct`."""
+        driven = () if self.input is None else (self.input,)
+        return {"input": driven, "output": (self.output,), "floating": tuple(self.floating)}
 
     def to_dict(self) -> dict[str, Any]:
         """Return the roles as plain JSON values."""

@@ -148,13 +148,15 @@ class Experiment(Settings):
         )
 
     def control_voltages_on(
-        self, capabilities: Capabilities, controls: Controls | None = None
+        self, capabilities: Capabilities, controls: Controls | None = None, key: str = "controls"
     ) -> dict[str, float]:
-        """Return the voltage of every control of a device, in V; `controls` replace the file's."""
+        """Return the voltage of every control of a device, in V.
+
+        `controls` replace the experiment's own, and errors then name them as `key`.
+        """
         roles = self.roles(capabilities)
         given = by_name(self.controls if controls is None else controls)
-        uses = {"input": [roles.input] if roles.input else [], "output": [roles.output]}
-        require_distinct(uses | {"floating": roles.floating, "controls": given}, roles.electrodes)
+        require_distinct(roles.uses | {key: given}, roles.electrodes)
         return {name: capabilities.volts(given.get(name, 0.0)) for name in roles.controls}
 
     def control_levels(self, capabilities: Capabilities) -> tuple[float, ...]:

@@ -104,9 +104,7 @@ class Stimulus:
         cls, roles: Roles, signals: Mapping[str, Signal | float], edges: ArrayLike, **options: Any
     ) -> Self:
         """Return signals, or static levels in V, on named electrodes; the others are at 0 V."""
-        require_known(signals, roles.electrodes, "signals")
-        given = (signals.get(name, _GROUND) for name in roles.electrodes)
-        voltages = tuple(one if isinstance(one, Signal) else Constant(float(one)) for one in given)
+        voltages = _with_signals((_GROUND,) * len(roles.electrodes), roles, signals)
         return cls(voltages, tuple(np.asarray(edges, dtype=float).tolist()), roles=roles, **options)
 
     @classmethod
@@ -175,6 +173,10 @@ class Stimulus:
         """Return a validated copy with some fields changed."""
         return replace(self, **changes)
 
+    def with_signals(self, signals: Mapping[str, Signal | float]) -> Self:
+        """Return a copy with other signals, or static levels in V, on some electrodes."""
+        return self.replace(voltages=_with_signals(self.voltages, self.roles, signals))
+
     def to_dict(self) -> dict[str, Any]:
         """Return the stimulus as plain JSON values.
 
@@ -205,6 +207,16 @@ class Stimulus:
             "roles": roles,
         }
         return cls(**values | rebuilt)
+
+
+def _with_signals(
+    voltages: Sequence[Signal], roles: Roles, signals: Mapping[str, Signal | float]
+) -> tuple[Signal, ...]:
+    require_known(signals, roles.electrodes, "signals")
+    chosen = (
+        signals.get(name, kept) for name, kept in zip(roles.electrodes, voltages, strict=True)
+    )
+    return tuple(one if isinstance(one, Signal) else Constant(float(one)) for one in chosen)
 
 
 def _first_level(signal: Signal) -> float:

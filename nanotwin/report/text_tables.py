@@ -123,11 +123,11 @@ def _cell(row: Row, key: str, units: Units, entry: int | None = None) -> str:
 def _shown_keys(rows: Sequence[Row]) -> list[str]:
     """Return the keys worth showing: a measured value shows even if it is undefined."""
     keys = dict.fromkeys(key for row in rows for key in _value_keys(row))
-    # A simulation measures no temperature, and `controls` says what `voltages` would.
+    # A simulation measures no temperature, and voltages by name say what `controls` would.
     if not any(row.get("timestamp") for row in rows):
         keys.pop("measured_temperature", None)
-    if "controls" in keys:
-        keys.pop("voltages", None)
+    if keys.keys() & {"voltages", "control_voltages"}:
+        keys.pop("controls", None)
     return [
         key
         for key in keys

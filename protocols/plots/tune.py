@@ -9,33 +9,34 @@ from matplotlib.figure import Figure
 from protocols.analysis.rows import grouped
 from protocols.experiment import Analysis
 from protocols.measurement import Point
+from protocols.observables import Observable
 from protocols.plots.style import COLOURS, POINTS, new_figure, si_axis
 from protocols.records import Record
-from protocols.tuning import Tune
 from protocols.tuning.sequences import SequenceTask
 from protocols.tuning.shapes import HarmonicPattern, TargetWaveform
+from protocols.tuning.task import Task
 
 _SYMBOLS_SHOWN = 48
 _BARS: dict[str, Any] = {"capsize": 3, "width": 0.6}
 
 
-def figures(record: Record, analysis: Analysis) -> dict[str, Figure]:
+def figures(task: Task, record: Record, analysis: Analysis) -> dict[str, Figure]:
     """Return the progress of a search and, once it has finished, its best response."""
     plots = {"Progress": _progress(analysis.points)}
     stages = grouped(record.points, lambda point: point.labels["stage"])
     if not any(row["stage"] == "untuned" for row in analysis.points):
         return plots
     summary, tuned = analysis.summary, stages["tuned"]
-    task = Tune(**record.experiment).task
+    quantity = tuned[0].trace.quantity
     if "truth_table" in summary:
-        plots["Truth table"] = _truth_table(summary)
+        plots["Truth table"] = _truth_table(summary, quantity)
     elif isinstance(task, SequenceTask):
         plots["Unseen symbols"] = _predictions(task, tuned[0])
     else:
         target = task.wanted() if isinstance(task, TargetWaveform) else None
         plots["Best response"] = _response(tuned, stages["untuned"], target)
     if isinstance(task, HarmonicPattern):
-        plots["Harmonics"] = _harmonics(summary, task)
+        plots["Harmonics"] = _harmonics(summary, task, quantity.unit)
     plots["Sensitivity to drift"] = _drift(summary)
     return plots
 
@@ -66,19 +67,21 @@ def _progress(rows: Sequence[dict[str, Any]]) -> Figure:
     return figure
 
 
-def _truth_table(summary: dict[str, Any]) -> Figure:
+def _truth_table(summary: dict[str, Any], quantity: Observable) -> Figure:
     figure, axes = new_figure()
     rows = summary["truth_table"]
-    currents, errors = np.array([[row["current"], row["current_error"]] for row in rows]).T
-    scale = si_axis(axes, "y", "Output current", currents, "A")
+    currents, errors = np.array([[row[quantity], row[f"{quantity}_error"]] for row in rows]).T
+    scale = si_axis(axes, "y", f"Output {quantity}", currents, quantity.unit)
     for output, label in enumerate(("should be false", "should be true")):
         places = np.flatnonzero([row["output"] == output for row in rows])
         look = POINTS | {"markersize": 6, "label": label}
         axes.errorbar(places, currents[places] / scale, errors[places] / scale, **look)
-    axes.axhline(summary["decision_current"] / scale, color="0.4", ls="--", label="decision")
+    axes.axhline(summary[f"decision_{quantity}"] / scale, color="0.4", ls="--", label="decision")
     axes.set_xticks(range(len(rows)), ["{}, {}".format(*row["inputs"]) for row in rows])
     axes.set_xlim(-0.5, len(rows) - 0.5)
-    axes.set_xlabel(f"Inputs of {summary['task'].upper()} (U0, {summary['second_input']})")
+    axes.set_xlabel(
+        f"Inputs of {summary['task'].upper()} ({summary['first_input']}, {summary['second_input']})"
+    )
     figure.legend(loc="outside lower center", ncols=3, fontsize="small", frameon=False)
     return figure
 
@@ -88,7 +91,7 @@ def _response(tuned: Sequence[Point], untuned: Sequence[Point], target: Any) -> 
     figure, axes = new_figure()
     direct = all(len(point.trace.drive) == 1 for point in tuned)
     curves = {
-        label: np.hstack([[each.trace.current, each.trace.current_error] for each in shown])
+        label: np.hstack([[each.trace.response, each.trace.response_error] for each in shown])
         for label, points in (("tuned", tuned), ("untuned", untuned))
         for shown in [points if direct else points[:1]]
     }
@@ -98,7 +101,8 @@ def _response(tuned: Sequence[Point], untuned: Sequence[Point], target: Any) -> 
         axes.locator_params(axis="x", integer=True)
     else:
         places = tuned[0].trace.time / si_axis(axes, "x", "Time", tuned[0].trace.time, "s")
-    scale = si_axis(axes, "y", "Output current", [curve[0] for curve in curves.values()], "A")
+    quantity, values = tuned[0].trace.quantity, [curve[0] for curve in curves.values()]
+    scale = si_axis(axes, "y", f"Output {quantity}", values, quantity.unit)
     for label, (current, error) in curves.items():
         axes.errorbar(places, current / scale, error / scale, label=label, **POINTS)
     if target is not None:
@@ -109,9 +113,9 @@ def _response(tuned: Sequence[Point], untuned: Sequence[Point], target: Any) -> 
     return figure
 
 
-def _harmonics(summary: dict[str, Any], task: HarmonicPattern) -> Figure:
+def _harmonics(summary: dict[str, Any], task: HarmonicPattern, unit: str) -> Figure:
     figure, axes = new_figure()
-    scale = si_axis(axes, "y", "Amplitude", summary["amplitudes"], "A")
+    scale = si_axis(axes, "y", "Amplitude", summary["amplitudes"], unit)
     amplitudes, errors = np.array([summary["amplitudes"], summary["amplitude_errors"]]) / scale
     orders, wanted = np.arange(1, len(amplitudes) + 1), task.wanted()
     axes.bar(orders, amplitudes, yerr=errors, label="tuned", **_BARS)

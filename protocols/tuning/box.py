@@ -1,19 +1,15 @@
 """The voltages that a search may use, which the device checks before anything is played."""
 
 from dataclasses import dataclass
-from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from protocols.arrays import Floats
 from protocols.device import Capabilities
+from protocols.electrodes import require_distinct
 from protocols.errors import InputError
-from protocols.stimulus import CONTROLS, ELECTRODES
+from protocols.tuning.settings import SearchSettings
 from protocols.units import format_quantity
-
-if TYPE_CHECKING:
-    from protocols.tuning.experiment import Tune
 
 _RANGE_IN_THRESHOLDS = 3.0
 # First steps of CMA-ES, as shares of the range.
@@ -32,16 +28,17 @@ class Box:
 
     Attributes
     ----------
-    untuned
-        The six controls before tuning.
+    names, untuned
+        All controls, and their levels before tuning.
     free
-        The places among those six that are tuned; `lower`, `upper` and `start` list only these.
+        The places among those that are tuned; `lower`, `upper` and `start` list only these.
     step
         The first standard deviation of CMA-ES.
     drift
         How far the closing measurements may go beyond `lower` and `upper`.
     """
 
+    names: tuple[str, ...]
     untuned: Floats
     free: list[int]
     lower: Floats
@@ -56,18 +53,23 @@ class Box:
         return (self.lower + self.upper) / 2
 
     def controls(self, voltages: Floats) -> Floats:
-        """Return all six controls, given the tuned ones."""
+        """Return all controls, given the tuned ones."""
         controls = self.untuned.copy()
         controls[self.free] = np.round(voltages, _DECIMALS)
         return controls
 
     def corners(self) -> list[Floats]:
-        """Return the extreme sets of six controls, from all lowest to all highest."""
-        sides = zip(self.lower - self.drift, self.upper + self.drift, strict=True)
-        return [self.controls(np.array(corner)) for corner in product(*sides)]
+        """Return all lowest, the corners where one control opposes the rest, and all highest.
+
+        Each control, and each difference of two, has its extremes among these.
+        """
+        low, high = self.lower - self.drift, self.upper + self.drift
+        alone = np.eye(len(self.free), dtype=bool)
+        corners = [low, *np.where(alone, high, low), *np.where(alone, low, high), high]
+        return [self.controls(corner) for corner in corners]
 
     def closing_sets(self, best: Floats) -> list[tuple[str, Floats]]:
-        """Return (stage, six controls) for the winner, its drifted neighbours and the baselines."""
+        """Return (stage, controls) for the winner, its drifted neighbours and the baselines."""
         shifts = [sign * self.drift * axis for axis in np.eye(len(self.free)) for sign in (-1, 1)]
         return [
             ("tuned", self.controls(best)),
@@ -77,16 +79,17 @@ class Box:
         ]
 
 
-def search_box(tune: "Tune", capabilities: Capabilities) -> Box:
+def search_box(tune: SearchSettings, capabilities: Capabilities) -> Box:
     """Return the box of a search on a device.
 
     Only the default range is narrowed to the device's limits; a range that was asked for is kept,
     so that the device refuses it.
     """
-    untuned = np.array(tune.control_levels(capabilities))
-    free = _free_controls(tune, capabilities, untuned)
+    levels = tune.control_voltages_on(capabilities)
+    names, untuned = tuple(levels), np.array(list(levels.values()))
+    free = _free_controls(tune, capabilities, levels)
     size = _control_range(tune, capabilities)
-    limits = np.array(capabilities.voltage_limits)[CONTROLS][free]
+    limits = np.array([capabilities.electrode(names[place]).limit for place in free])
     reach = np.minimum(size, limits) if tune.control_range is None else np.full(len(free), size)
     drift = round(tune.drift, _DECIMALS)
     upper = np.floor(reach / _GRAIN + 1e-6) * _GRAIN - drift
@@ -103,33 +106,34 @@ def search_box(tune: "Tune", capabilities: Capabilities) -> Box:
             f"{format_quantity(reach.max(), 'V')}. Give a step between them."
         )
     if tune.start is None:
-        return Box(untuned, free, -upper, upper, None, step, drift)
-    start = np.array([capabilities.volts(level) for level in tune.start])[free]
+        return Box(names, untuned, free, -upper, upper, None, step, drift)
+    start = np.array([*tune.control_voltages_on(capabilities, tune.start, "start").values()])[free]
     if (beyond := np.abs(start) > upper + _GRAIN / 2).any():
         place = int(beyond.argmax())
         raise InputError(
-            f"start: {ELECTRODES[CONTROLS[free[place]]]} = {format_quantity(start[place], 'V')} is "
+            f"start: {names[free[place]]} = {format_quantity(start[place], 'V')} is "
             f"beyond the {format_quantity(upper[place], 'V')} that control_range, the device's "
             "limits and the drift leave. Tune the start with a smaller control_range, or widen it."
         )
     lower, upper = np.clip(start + _LOCAL_REACH * step * np.array([[-1], [1]]), -upper, upper)
-    return Box(untuned, free, lower.round(_DECIMALS), upper.round(_DECIMALS), start, step, drift)
+    return Box(
+        names, untuned, free, lower.round(_DECIMALS), upper.round(_DECIMALS), start, step, drift
+    )
 
 
-def _free_controls(tune: "Tune", capabilities: Capabilities, untuned: Floats) -> list[int]:
-    inputs = tune.task.inputs()
-    for index in inputs:
-        if untuned[CONTROLS.index(index)] or ELECTRODES[index] in (tune.electrodes or ()):
+def _free_controls(
+    tune: SearchSettings, capabilities: Capabilities, levels: dict[str, float]
+) -> list[int]:
+    roles, inputs = tune.roles(capabilities), tune.task.inputs()
+    require_distinct(roles.uses | {"electrodes": tune.electrodes or ()}, roles.electrodes)
+    for name in inputs:
+        if levels.get(name) or name in (tune.electrodes or ()):
             raise InputError(
-                f"{ELECTRODES[index]} is an input of this task. Leave it out of `electrodes`, "
+                f"{name} is an input of this task. Leave it out of `electrodes`, "
                 "and at 0 V in `controls`."
             )
-    usable = [ELECTRODES[index] for index in CONTROLS if capabilities.voltage_limits[index] > 0]
-    free = [
-        place
-        for place, index in enumerate(CONTROLS)
-        if ELECTRODES[index] in (tune.electrodes or usable) and index not in inputs
-    ]
+    chosen = tune.electrodes or [name for name in levels if capabilities.electrode(name).is_movable]
+    free = [place for place, name in enumerate(levels) if name in chosen and name not in inputs]
     if len(free) < 2:
         raise InputError(
             f"A search needs two or more controls to tune, and has {len(free)}. "
@@ -138,7 +142,7 @@ def _free_controls(tune: "Tune", capabilities: Capabilities, untuned: Floats) ->
     return free
 
 
-def _control_range(tune: "Tune", capabilities: Capabilities) -> float:
+def _control_range(tune: SearchSettings, capabilities: Capabilities) -> float:
     if tune.control_range is not None:
         return capabilities.volts(tune.control_range)
     if capabilities.threshold is None:

@@ -10,10 +10,11 @@ import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator
 
 from protocols.device import Capabilities
+from protocols.electrodes import PAPER_ROLES, Roles, require_known
 from protocols.errors import InputError
 from protocols.measurement import Point
 from protocols.signals import Constant
-from protocols.stimulus import CONTROLS, Stimulus
+from protocols.stimulus import Stimulus
 from protocols.trace import Estimate, Trace, jackknife_error
 from protocols.tuning.task import Task
 
@@ -41,21 +42,27 @@ class Custom(Task):
     function: Annotated[ScoreFunction | None, Field(exclude=True)] = None
     """A record cannot hold code, so a task read from one has none."""
 
-    def inputs(self) -> frozenset[int]:
+    def inputs(self) -> frozenset[str]:
         return frozenset(
-            index
-            for index in CONTROLS
-            if any(stimulus.voltages[index] != Constant() for stimulus in self.played)
+            name
+            for stimulus in self.played
+            for name in stimulus.roles.electrodes
+            if name not in stimulus.roles.controls or stimulus.signal(name) != Constant()
         )
 
-    def stimuli(self, capabilities: Capabilities, *, final: bool) -> list[Stimulus]:
+    def own_roles(self, capabilities: Capabilities) -> Roles | None:
+        return _on_device(self.played[0], capabilities).roles if self.played else None
+
+    def stimuli(
+        self, capabilities: Capabilities, roles: Roles = PAPER_ROLES, *, final: bool
+    ) -> list[Stimulus]:
         if self.function is None or not self.played:
             raise InputError(
                 "This search has no task. Give one such as Tune(task='xor'), or your own with "
                 "nanotwin.tune(score=function, stimuli=...). A record cannot hold a function, so "
                 "resuming needs it again."
             )
-        return list(self.played)
+        return [_on_device(stimulus, capabilities) for stimulus in self.played]
 
     def score(self, points: Sequence[Point]) -> Estimate:
         traces = [point.trace for point in points]
@@ -84,6 +91,14 @@ class Custom(Task):
             f"The scoring function returned {repr(result)[:60]}; "
             "return a number, or a number and its standard error."
         )
+
+
+def _on_device(stimulus: Stimulus, capabilities: Capabilities) -> Stimulus:
+    """Return a stimulus that names all of a device's electrodes, so that each can be tuned."""
+    own = stimulus.roles
+    require_known(own.electrodes, capabilities.names, "stimuli")
+    roles = capabilities.roles(own.input, own.output, own.floating, own.read, needs_input=False)
+    return stimulus.replace(roles=roles, voltages=tuple(map(stimulus.signal, roles.electrodes)))
 
 
 def _leave_one_out(trace: Trace) -> list[Trace]:

@@ -8,8 +8,7 @@ from typing import Any
 
 from protocols.arrays import Floats
 from protocols.measurement import Point, Request
-from protocols.signals import Constant
-from protocols.stimulus import CONTROLS, Stimulus
+from protocols.stimulus import Stimulus
 from protocols.trace import Estimate
 from protocols.tuning.custom import Custom
 from protocols.tuning.search import Measuring
@@ -18,13 +17,12 @@ from protocols.tuning.task import Task
 SEARCH_STAGES = ("screen", "refine", "recheck")
 
 
-def with_controls(stimulus: Stimulus, controls: Sequence[float], task: Task) -> Stimulus:
-    """Return a task's stimulus with six controls in V, leaving the task's own inputs alone."""
-    voltages, inputs = list(stimulus.voltages), task.inputs()
-    for index, level in zip(CONTROLS, controls, strict=True):
-        if index not in inputs:
-            voltages[index] = Constant(float(level))
-    return stimulus.replace(voltages=tuple(voltages))
+def with_controls(
+    stimulus: Stimulus, names: Sequence[str], levels: Sequence[float], task: Task
+) -> Stimulus:
+    """Return a task's stimulus with levels in V on the controls that are not the task's inputs."""
+    inputs, pairs = task.inputs(), zip(names, levels, strict=True)
+    return stimulus.with_signals({name: level for name, level in pairs if name not in inputs})
 
 
 def _stretched(stimulus: Stimulus, stretch: int) -> dict[str, Any]:
@@ -46,6 +44,7 @@ class Evaluator:
     """
 
     task: Task
+    controls: Sequence[str]
     seed: int
     notes: dict[str, Any] = field(default_factory=dict)
     count: int = 0
@@ -53,7 +52,7 @@ class Evaluator:
     def measure(
         self, stimuli: Sequence[Stimulus], sets: Sequence[tuple[str, Floats]], stretch: int
     ) -> Measuring[tuple[list[Estimate], float]]:
-        """Measure each (stage, six controls); return their scores, and the cost in s.
+        """Measure each (stage, controls); return their scores, and the cost in s.
 
         `stretch` multiplies both the repeats and their length, so it divides the noise.
         """
@@ -86,7 +85,7 @@ class Evaluator:
         }
         requests = []
         for part, stimulus in enumerate(stimuli):
-            played = with_controls(stimulus, controls, self.task).replace(
+            played = with_controls(stimulus, self.controls, controls, self.task).replace(
                 **_stretched(stimulus, stretch), draw=(self.seed, self.count, part)
             )
             requests.append(Request(played, labels | self.notes))
@@ -96,13 +95,18 @@ class Evaluator:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """One set of six controls in V, and the points that it gave for the task's stimuli."""
+    """One set of controls in V, and the points that it gave for the task's stimuli."""
 
     number: int
     stage: str
     controls: list[float]
     points: Sequence[Point]
     score: Estimate
+
+    @property
+    def control_voltages(self) -> dict[str, float]:
+        """The same controls by name."""
+        return dict(zip(self.points[0].stimulus.roles.controls, self.controls, strict=True))
 
 
 def evaluations_of(task: Task, points: Sequence[Point]) -> list[Evaluation]:

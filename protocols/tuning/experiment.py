@@ -1,107 +1,56 @@
 """The `tune` protocol: a search that the ordinary runner checks, records and resumes."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from protocols.arrays import Floats
 from protocols.device import Capabilities
-from protocols.errors import did_you_mean
-from protocols.experiment import Analysis, Experiment, Plan
+from protocols.experiment import Analysis, Plan
 from protocols.measurement import Point
-from protocols.settings import Count, Number, Seconds, Seed, Voltage, Volts, source_file
-from protocols.stimulus import CONTROLS, ControlName, Stimulus
+from protocols.results import Chart, Curve
+from protocols.stimulus import Stimulus
 from protocols.trace import Estimate
 from protocols.tuning.box import Box, search_box
-from protocols.tuning.custom import Custom
 from protocols.tuning.evaluations import Evaluator, with_controls
-from protocols.tuning.gates import Gate
-from protocols.tuning.outcome import outcome
+from protocols.tuning.outcome import COLUMNS, SUMMARY_COLUMNS, outcome
 from protocols.tuning.search import RECHECK_STRETCH, Budget, Measuring, Search
-from protocols.tuning.sequences import SequenceTask
-from protocols.tuning.shapes import HarmonicPattern, TargetWaveform
+from protocols.tuning.settings import MAX_EVALUATIONS, SearchSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from protocols.records import Record
 
-AnyTask = Gate | HarmonicPattern | TargetWaveform | SequenceTask | Custom
-
-MAX_EVALUATIONS = 25_000
-_KINDS = [kind for task in get_args(AnyTask) for kind in get_args(task.__annotations__["kind"])]
 _LOCAL_EVALUATIONS = 60
-_OWN_TASK = Custom(kind="custom")
 _SCREENING = 0.4
 # The closing measurements get this share of a time limit, or of the search's effort.
 _CLOSING_SHARE = 0.25
 
 
-def _as_task(value: Any) -> Any:
-    """Take a kind alone for its table, and name the known kinds when it is misspelt."""
-    if isinstance(value, AnyTask):
-        return value
-    table = value if isinstance(value, Mapping) else {"kind": value}
-    kind = table.get("kind")
-    if isinstance(kind, str) and kind.lower() in _KINDS:
-        return {**table, "kind": kind.lower()}
-    fault = "kind is missing" if kind is None else f"kind {repr(kind)[:40]} is unknown"
-    hint = did_you_mean(kind or "", _KINDS)
-    raise ValueError(f"{fault}; {hint}known kinds: {', '.join(_KINDS)}")
-
-
-class Tune(Experiment):
+class Tune(SearchSettings):
     """Search the control voltages for the best score on a task.
 
     `controls` are the untuned levels: the baseline, and what electrodes that are not tuned keep.
     `repeats` applies to each evaluation of the search, and `precision` to the reported score.
     """
 
-    protocol: Literal["tune"] = "tune"
-    task: Annotated[AnyTask, Field(discriminator="kind"), BeforeValidator(_as_task)] = _OWN_TASK
-    """By default a place for the scoring function that `nanotwin.tune` is given."""
-    evaluations: Annotated[Count, Field(le=MAX_EVALUATIONS)] | None = None
-    """The most sets of controls that the search measures; the closing measurements are extra."""
-    time_limit: Seconds | None = None
-    """The most `Trace.cost` that the whole run spends."""
-    target: Number | None = None
-    """The score to reach, which also ends the search early; by default the task's own test."""
-    electrodes: Annotated[tuple[ControlName, ...], Field(min_length=2)] | None = None
-    """The controls to tune; by default all that the task and the device leave free."""
-    control_range: Voltage | None = None
-    """The largest magnitude of a tuned voltage; by default 3 thresholds, or the device's limit."""
-    start: Annotated[tuple[Voltage, ...], Field(min_length=6, max_length=6)] | None = None
-    """Controls to refine locally, instead of screening the whole range."""
-    step: Voltage | None = None
-    """The first standard deviation of CMA-ES."""
-    screening: Annotated[Number, Field(ge=0, le=1)] | None = None
-    """The share of the budget spent on random sets: 0.4, or 0 with a start; 1 is random search."""
-    drift: Annotated[Volts, Field(ge=1e-5)] = 1e-3
-    """The shift of each control at which the score's sensitivity is measured."""
-    threshold: Annotated[Volts, Field(gt=0)] | None = None
-    """What one threshold means in this search; by default the device's own."""
-    seed: Seed = 0
+    columns = COLUMNS
+    summary_columns = SUMMARY_COLUMNS
 
-    @model_validator(mode="after")
-    def _can_be_scored(self, info: ValidationInfo) -> Self:
-        if source_file(info) and isinstance(self.task, Custom):
-            raise ValueError('task: add one such as task = "xor"; custom ones are made in Python')
-        if len(self.temperatures()) > 1:
-            raise ValueError("temperature: a search runs at one temperature; give a single value")
-        if self.repeats is not None and not 2 <= self.repeats <= 1_000_000:
-            raise ValueError("repeats: a search needs errors, so give 2 to 1,000,000 repeats")
-        return self
+    protocol: Literal["tune"] = "tune"
 
     def plan(self, capabilities: Capabilities) -> Plan:
         capabilities = self._seen_as(capabilities)
         box = search_box(self, capabilities)
         stimuli = self._stimuli(capabilities, final=False)
-        evaluator = Evaluator(self.task, self.seed, {"threshold": capabilities.threshold})
+        evaluator = Evaluator(
+            self.task, box.names, self.seed, {"threshold": capabilities.threshold}
+        )
         budget = Budget(self._evaluations(), (self.time_limit or math.inf) * (1 - _CLOSING_SHARE))
 
         def evaluate(stage: str, sets: Sequence[Floats], stretch: int) -> Measuring[list[Estimate]]:
@@ -118,14 +67,14 @@ class Tune(Experiment):
         yield from self._close(evaluator, capabilities, box, best, budget)
 
     def envelope(self, capabilities: Capabilities) -> Iterator[Stimulus]:
-        """Yield the task's stimuli at every corner of the box, and at the untuned controls."""
+        """Yield the task's stimuli at the box's telling corners, and at the untuned controls."""
         capabilities = self._seen_as(capabilities)
         box = search_box(self, capabilities)
         extremes = [box.untuned, *box.corners()]
         for stimulus, controls in product(self._stimuli(capabilities, final=False), extremes):
-            yield with_controls(stimulus, controls.tolist(), self.task)
+            yield with_controls(stimulus, box.names, controls.tolist(), self.task)
         for stimulus, row in product(self._stimuli(capabilities, final=True), (0, 1, -1)):
-            yield with_controls(stimulus, extremes[row].tolist(), self.task)
+            yield with_controls(stimulus, box.names, extremes[row].tolist(), self.task)
 
     def expected_points(self, capabilities: Capabilities) -> int:
         capabilities = self._seen_as(capabilities)
@@ -137,20 +86,24 @@ class Tune(Experiment):
     def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
         from protocols.plots.tune import figures
 
-        return figures(record, analysis)
+        return figures(self.task, record, analysis)
+
+    def charts(self) -> Sequence[Chart]:
+        return [Curve("Progress", "evaluation", "score", by=("stage",), joined=False)]
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         return outcome(self.task, self.target, points)
 
-    def unused_start(self, capabilities: Capabilities) -> dict[int, tuple[float, float]]:
+    def unused_start(self, capabilities: Capabilities) -> dict[str, tuple[float, float]]:
         """Return the level in `start` and the one played, in V, of untuned controls that differ."""
         if self.start is None:
             return {}
         capabilities = self._seen_as(capabilities)
         box = search_box(self, capabilities)
-        levels = zip(map(capabilities.volts, self.start), box.untuned.tolist(), strict=True)
+        start = self.control_voltages_on(capabilities, self.start, key="start").values()
+        levels = zip(start, box.untuned.tolist(), strict=True)
         return {
-            CONTROLS[place]: pair
+            box.names[place]: pair
             for place, pair in enumerate(levels)
             if place not in box.free and not math.isclose(*pair, abs_tol=1e-6)
         }
@@ -194,7 +147,10 @@ class Tune(Experiment):
         changes: dict[str, Any] = {"repeats": self.repeats} if self.repeats else {}
         if self.temperature:
             changes["temperature"] = self.temperature[0]
-        return [each.replace(**changes) for each in self.task.stimuli(capabilities, final=final)]
+        if self.hold_voltages:
+            changes["hold_voltages"] = True
+        played = self.task.stimuli(capabilities, self.roles(capabilities), final=final)
+        return [each.replace(**changes) for each in played]
 
     def _evaluations(self) -> int:
         return self.evaluations or (

@@ -6,29 +6,44 @@ from typing import Any
 
 import numpy as np
 
-from protocols.analysis.rows import UNKNOWN, entries, grouped
-from protocols.experiment import Analysis
+from protocols.analysis.rows import CONTROLS_COLUMN, UNKNOWN, entries, grouped, moment_of
 from protocols.measurement import Point
-from protocols.stimulus import ELECTRODES
+from protocols.results import Analysis, Column
 from protocols.trace import Estimate
 from protocols.tuning.evaluations import SEARCH_STAGES, Evaluation, evaluations_of
 from protocols.tuning.search import clears, merit
 from protocols.tuning.task import Task
 from protocols.units import format_quantity
 
-_UNITS = {
-    "controls": "V",
-    "threshold": "V",
-    "drift": "V",
-    "input_levels": "V",
-    "bias": "V",
-    "drive_amplitude": "V",
-    "current": "A",
-    "decision_current": "A",
-    "amplitudes": "A",
-    "frequency": "Hz",
-    "cost": "s",
-}
+COLUMNS = (
+    Column("evaluation", int, "", "Its number"),
+    Column("stage", str, "", "The step of the search, or the kind of closing measurement"),
+    Column("score", float, "", "Higher is better", error=True),
+    CONTROLS_COLUMN,
+)
+SUMMARY_COLUMNS = (
+    Column("task", str, "", "Its kind"),
+    CONTROLS_COLUMN,
+    Column("control_voltages", dict[str, float], "V", "The same by name, as `controls` takes them"),
+    Column("score", float, "", "At those controls, measured after the search", error=True),
+    Column("untuned_score", float, "", "At the controls of the file", error=True),
+    Column("start_score", float, "", "At the start of a refinement", error=True),
+    Column("target", str, "", "The test of success"),
+    Column("reached", bool, "", "Its verdict"),
+    Column("evaluations", int, "", "The sets of controls that the search measured"),
+    Column("cost", float, "s", "Of the whole run"),
+    Column("threshold", float, "V", "What one threshold meant"),
+    Column("drift", float, "V", "The shift of each control in `drift_table`"),
+    Column("drift_sensitivity", float, "", "The largest loss of score to that shift", error=True),
+    Column("input_levels", list[float], "V", "Gates: the voltages for false and true"),
+    Column("decision_current", float, "A", "Gates: halfway between the false and true outputs"),
+    Column("decision_voltage", float, "V", 'The same with read = "voltage"'),
+    Column("margin", float, "", "Gates: the least lead of true over false, in standard errors"),
+    Column("frequency", float, "Hz", "Sine tasks: of the drive"),
+    Column("drive_amplitude", float, "V", "Sine tasks: its peak value"),
+    Column("amplitudes", list[float], "A", "Sine tasks: the harmonics of the output", error=True),
+)
+_TRUTH_TABLE_UNITS = {"bias": "V", "voltages": "V", "current": "A", "voltage": "V"}
 
 
 def outcome(task: Task, target: float | None, points: Sequence[Point]) -> Analysis:
@@ -43,6 +58,7 @@ def outcome(task: Task, target: float | None, points: Sequence[Point]) -> Analys
     summary: dict[str, Any] = {
         "task": task.kind,
         "controls": best.controls if best else None,
+        "control_voltages": best.control_voltages if best else None,
         **entries("score", tuned.score if tuned else UNKNOWN),
         **entries("untuned_score", untuned.score if untuned else UNKNOWN),
         **(entries("start_score", start.score) if start else {}),
@@ -55,7 +71,9 @@ def outcome(task: Task, target: float | None, points: Sequence[Point]) -> Analys
     if tuned and untuned:
         summary |= task.findings(tuned.points, untuned.points)
         summary |= _drift(tuned, stages["drift"])
-    return Analysis(list(map(_row, evaluations)), summary, _warnings(summary, tuned), _UNITS)
+    units = _TRUTH_TABLE_UNITS | ({"amplitudes": points[0].trace.quantity.unit} if points else {})
+    rows, warnings = list(map(_row, evaluations)), _warnings(summary, tuned)
+    return Analysis(rows, summary, warnings, units, COLUMNS, SUMMARY_COLUMNS)
 
 
 def _row(evaluation: Evaluation) -> dict[str, Any]:
@@ -64,6 +82,7 @@ def _row(evaluation: Evaluation) -> dict[str, Any]:
         "stage": evaluation.stage,
         **entries("score", evaluation.score),
         "controls": evaluation.controls,
+        **moment_of(evaluation.points[-1]),
     }
 
 
@@ -78,7 +97,7 @@ def _drift(tuned: Evaluation, drifted: Sequence[Evaluation]) -> dict[str, Any]:
     shifts = np.array([each.controls for each in drifted]) - tuned.controls
     changes = [
         {
-            "electrode": ELECTRODES[1 + int(np.abs(shift).argmax())],
+            "electrode": list(tuned.control_voltages)[int(np.abs(shift).argmax())],
             "drift": round(float(shift.sum()), 9),
             "score_change": each.score.value - tuned.score.value,
             "score_change_error": math.hypot(each.score.error, tuned.score.error),

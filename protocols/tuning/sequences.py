@@ -13,6 +13,7 @@ from pydantic import Field
 
 from protocols.arrays import Floats
 from protocols.device import Capabilities
+from protocols.electrodes import PAPER_ROLES, Roles
 from protocols.errors import InputError
 from protocols.measurement import Point
 from protocols.settings import Integer, Seconds, Seed, Voltage
@@ -44,7 +45,9 @@ class SequenceTask(Task):
 
     default_evaluations: ClassVar[int] = 600
 
-    def stimuli(self, capabilities: Capabilities, *, final: bool) -> list[Stimulus]:
+    def stimuli(
+        self, capabilities: Capabilities, roles: Roles = PAPER_ROLES, *, final: bool
+    ) -> list[Stimulus]:
         low, high = (capabilities.volts(level) for level in self.input_levels)
         if not low < high:
             raise InputError("task.input_levels: give the lower voltage first, then a higher one.")
@@ -57,7 +60,7 @@ class SequenceTask(Task):
         edges = np.arange(count * self.samples_per_symbol + 1) / self.samples_per_symbol
         edges *= self.symbol_time
         drive = Piecewise(edges[: -1 : self.samples_per_symbol], low + (high - low) * symbols)
-        return [rough_look(capabilities, drive, edges)]
+        return [rough_look(capabilities, roles, drive, edges)]
 
     def score(self, points: Sequence[Point]) -> Estimate:
         return _determination(*self.prediction(points[0], self.optimise))
@@ -90,7 +93,7 @@ class SequenceTask(Task):
         (a weighted sum of the symbol's samples) or "input" (that sum on the drive instead).
         """
         drive = point.stimulus.drive.mean(point.stimulus.grid)
-        samples = drive if source == "input" else point.trace.current
+        samples = drive if source == "input" else point.trace.response
         features = samples.reshape(-1, self.samples_per_symbol)
         if source == "raw":
             features = features.mean(axis=1, keepdims=True)

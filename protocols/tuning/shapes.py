@@ -14,6 +14,7 @@ from protocols.analysis.noise import estimate_of, mean_and_replicas
 from protocols.analysis.rows import entries
 from protocols.arrays import Floats
 from protocols.device import Capabilities
+from protocols.electrodes import PAPER_ROLES, Roles
 from protocols.errors import InputError
 from protocols.experiments.sine import Frequency, Magnitude
 from protocols.measurement import Point
@@ -43,11 +44,17 @@ class SineTask(Task):
 
     default_evaluations: ClassVar[int] = 2000
 
-    def stimuli(self, capabilities: Capabilities, *, final: bool) -> list[Stimulus]:
+    def stimuli(
+        self, capabilities: Capabilities, roles: Roles = PAPER_ROLES, *, final: bool
+    ) -> list[Stimulus]:
         drive = Sinusoid(capabilities.volts(self.amplitude), self.frequency)
         if not drive.amplitude:
             raise InputError("task.amplitude: there is no response to shape; give one above zero.")
-        return [rough_look(capabilities, drive, np.linspace(0.0, 1 / self.frequency, _SAMPLES + 1))]
+        return [
+            rough_look(
+                capabilities, roles, drive, np.linspace(0.0, 1 / self.frequency, _SAMPLES + 1)
+            )
+        ]
 
     def aim(self) -> float | str:
         return 0.95
@@ -148,7 +155,7 @@ class TargetWaveform(SineTask):
         return _alignment(currents - offsets, self.wanted(), offsets[0, 0])
 
     def findings(self, tuned: Sequence[Point], untuned: Sequence[Point]) -> dict[str, Any]:
-        inverted = bool(tuned[0].trace.current @ self.wanted() < 0)
+        inverted = bool(tuned[0].trace.response @ self.wanted() < 0)
         return super().findings(tuned, untuned) | {"inverted": inverted}
 
 

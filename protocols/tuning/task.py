@@ -9,6 +9,7 @@ import numpy as np
 
 from protocols.arrays import Floats
 from protocols.device import Capabilities
+from protocols.electrodes import PAPER_ROLES, Roles
 from protocols.measurement import Point
 from protocols.settings import Settings
 from protocols.signals import Signal
@@ -29,7 +30,9 @@ def _rough_time(capabilities: Capabilities) -> float:
     return time / 2 if time < _MAINS_PERIOD else time
 
 
-def rough_look(capabilities: Capabilities, drive: Signal, edges: Floats | None = None) -> Stimulus:
+def rough_look(
+    capabilities: Capabilities, roles: Roles, drive: Signal, edges: Floats | None = None
+) -> Stimulus:
     """Return a periodic drive with the controls grounded, averaged and settled briefly.
 
     Without `edges` it has a single sample, for a direct current.
@@ -41,6 +44,7 @@ def rough_look(capabilities: Capabilities, drive: Signal, edges: Floats | None =
     return Stimulus.on_input(
         drive,
         edges,
+        roles=roles,
         cycles=cycles,
         settle_cycles=math.ceil(cycles / 2) if time < _MAINS_PERIOD else None,
         repeats=_ROUGH_REPEATS,
@@ -54,12 +58,18 @@ class Task(Settings):
 
     default_evaluations: ClassVar[int] = 1000
 
-    def inputs(self) -> frozenset[int]:
+    def inputs(self) -> frozenset[str]:
         """Return the control electrodes that the task drives itself, which are not tuned."""
         return frozenset()
 
+    def own_roles(self, capabilities: Capabilities) -> Roles | None:
+        """Return the roles that the task itself fixes; None leaves them to the search's keys."""
+        return None
+
     @abstractmethod
-    def stimuli(self, capabilities: Capabilities, *, final: bool) -> list[Stimulus]:
+    def stimuli(
+        self, capabilities: Capabilities, roles: Roles = PAPER_ROLES, *, final: bool
+    ) -> list[Stimulus]:
         """Return the stimuli of one evaluation, with the tuned controls grounded.
 
         `final` asks for those of the closing measurements, which the search has no part in.

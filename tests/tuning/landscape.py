@@ -37,7 +37,9 @@ class Landscape(Device):
     def __init__(self, response=bowl, noise=2e-13, limit=1.0, threshold=THRESHOLD):
         self.response, self.noise, self.played = response, noise, []
         limits = tuple(np.broadcast_to(limit, 8).tolist())
-        self._capabilities = Capabilities(voltage_limits=limits, threshold=threshold)
+        self._capabilities = Capabilities(
+            voltage_limits=limits, threshold=threshold, simulated=True
+        )
 
     @property
     def capabilities(self):
