@@ -10,8 +10,8 @@ from types import ModuleType
 from typing import TypeVar
 
 from instruments.drivers.amplifier import SR570
-from instruments.drivers.generator import Keysight33500
-from instruments.drivers.multimeter import Keysight34465A
+from instruments.drivers.generator import Keysight33500, Keysight33510
+from instruments.drivers.multimeter import Keysight34461A, Keysight34465A
 from instruments.drivers.scope import InfiniiVision
 from instruments.drivers.scpi import Driver
 from instruments.drivers.sources import GS200, QDAC2
@@ -19,16 +19,17 @@ from instruments.drivers.thermometers import LakeShore336, LakeShore372
 
 D = TypeVar("D", bound=Driver)
 
-# The usual name, and a pattern for the end of a name without its spaces and hyphens.
-_MODELS: tuple[tuple[str, str, type[Driver]], ...] = (
-    ("GS200", r"GS2[01]0", GS200),
-    ("QDAC-II", r"QDAC(II|2)", QDAC2),
-    ("33500B", r"335\d\d[AB]?", Keysight33500),
-    ("SR570", r"SR570", SR570),
-    ("InfiniiVision", r"INFINIIVISION|[DM]SOX[34]\d{3}[ATG]?", InfiniiVision),
-    ("34465A", r"344(60|61|65|70)A", Keysight34465A),
-    ("372", r"372", LakeShore372),
-    ("336", r"336", LakeShore336),
+_MODELS: tuple[type[Driver], ...] = (
+    GS200,
+    QDAC2,
+    Keysight33500,
+    Keysight33510,
+    SR570,
+    InfiniiVision,
+    Keysight34465A,
+    Keysight34461A,
+    LakeShore372,
+    LakeShore336,
 )
 
 
@@ -44,11 +45,11 @@ def find_driver(role: type[D], model: str, custom: str | None = None) -> type[D]
         return _custom_driver(role, custom)
     name = re.sub(r"[\s_-]", "", model).upper()
     known = []
-    for usual, pattern, driver in _MODELS:
+    for driver in _MODELS:
         if issubclass(driver, role):
-            if re.search(f"({pattern})$", name):
+            if re.search(f"({driver.model_pattern})$", name):
                 return driver
-            known.append(repr(usual))
+            known.append(repr(driver.model))
     raise ValueError(
         f"no {role.__name__.lower()} driver for model {model!r}; use {' or '.join(known)}, "
         'or name your own class, like driver = "my_drivers.py:MyClass"'

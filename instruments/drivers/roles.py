@@ -5,6 +5,8 @@ reads it back. Any method but `Generator.fire` may be repeated after a fault. Li
 attributes, so that an experiment is checked without connecting.
 """
 
+import math
+import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Literal
@@ -14,6 +16,12 @@ from protocols.arrays import Floats
 
 Trigger = Literal["external", "drive", "now"]
 
+SCREEN_HEADROOM = 1.4
+"""A scope's screen is this many times as high as the signal that it is fitted to."""
+
+# Generator and scope both round their settings, and neither is exact.
+_TRIGGER_MARGIN = 1.2
+
 
 @dataclass(frozen=True)
 class Output:
@@ -22,6 +30,22 @@ class Output:
     enabled: bool
     level: float
     swing: float = 0.0
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How a channel follows a new level, by settings of its own.
+
+    Attributes
+    ----------
+    slew_rate
+        The fastest that it moves, in V/s.
+    lag
+        The time constant of its output filter, in s.
+    """
+
+    slew_rate: float = math.inf
+    lag: float = 0.0
 
 
 class Source(Driver, ABC):
@@ -44,6 +68,13 @@ class Source(Driver, ABC):
 
     def release(self, channel: int) -> None:
         """Leave a channel that is at 0 V; by default it stays on, so as not to float."""
+
+    def pace(self, channel: int) -> Pace:
+        """Read how fast the channel can follow, and change nothing; by default at once."""
+        return Pace()
+
+    def halt(self, channel: int) -> None:
+        """Stop a ramp that the instrument is running by itself, at the level it has reached."""
 
 
 @dataclass(frozen=True)
@@ -94,15 +125,27 @@ class Generator(Source):
 
 @dataclass(frozen=True)
 class AmplifierRating:
-    """Bandwidth in Hz, input noise in A/sqrt(Hz), and largest output in V."""
+    """What to expect of an amplifier at one gain.
+
+    Attributes
+    ----------
+    bandwidth, noise, saturation
+        In Hz, in A/sqrt(Hz) at the input, and its largest output in V.
+    input_resistance
+        In ohm. A current through it lifts the output electrode above 0 V.
+    """
 
     bandwidth: float
     noise: float
     saturation: float
+    input_resistance: float = 0.0
 
 
 class Amplifier(Driver, ABC):
     """Turns the output current into a voltage, and holds the output electrode at 0 V."""
+
+    gains: ClassVar[tuple[float, ...]] = ()
+    """The gains that it can be set to, in V/A and rising; empty if they are not listed."""
 
     @classmethod
     @abstractmethod
@@ -123,7 +166,7 @@ class Window:
     start, length
         In s, counted from the trigger.
     points
-        How many to ask for.
+        How many would resolve it. A record holds all that the scope took, more or fewer.
     trigger
         The generator's trigger edge, the drive rising through `trigger_level` V, or at once.
     """
@@ -146,7 +189,15 @@ class Capture:
 
 
 class Scope(Driver, ABC):
-    """Records drive and response together. A span is the height of the screen, in V."""
+    """Records drive and response together. A span is the height of the screen, in V.
+
+    Attributes
+    ----------
+    max_points, sure_points
+        The most points in a record, and how many it holds with any settings, if fewer.
+    trigger_floor, trigger_share
+        Its trigger needs a wave of so many V peak to peak, and of this share of the span.
+    """
 
     channel_count: ClassVar[int]
     bits: ClassVar[int]
@@ -155,6 +206,21 @@ class Scope(Driver, ABC):
     max_sample_rate: ClassVar[float]
     max_points: ClassVar[int]
     max_length: ClassVar[float]
+    sure_points: ClassVar[int] = sys.maxsize
+    trigger_floor: ClassVar[float] = 0.0
+    trigger_share: ClassVar[float] = 0.0
+
+    @classmethod
+    def span_for(cls, level: float, swing: float) -> float:
+        """Return the span that shows a drive of level +- swing V, with room to spare."""
+        # An offset is true to about 1 %, which would push a wave off a much finer screen.
+        return min(max(2 * SCREEN_HEADROOM * swing + cls.min_span, abs(level)), cls.max_span)
+
+    @classmethod
+    def triggers_on(cls, level: float, swing: float) -> bool:
+        """Tell whether a drive of level +- swing V is large enough to trigger it."""
+        needed = max(cls.trigger_floor, cls.trigger_share * cls.span_for(level, swing))
+        return 2 * swing >= _TRIGGER_MARGIN * needed
 
     @abstractmethod
     def set_channel(self, channel: int, centre: float, span: float) -> None:
@@ -181,6 +247,8 @@ class Multimeter(Driver, ABC):
     """Reads the amplifier's output when the drive is static."""
 
     max_readings: ClassVar[int]
+    line_cycles: ClassVar[tuple[float, ...]] = (0.02, 0.06, 0.2, 1, 10, 100)
+    """The integration times that it offers, in mains periods."""
 
     @abstractmethod
     def configure(self, reach: float, line_cycles: float) -> None:
@@ -206,4 +274,11 @@ class Thermometer(Driver, ABC):
 
     @abstractmethod
     def regulate(self, heater: int, target: float, heater_range: int | None) -> None:
-        """Aim at a temperature in K; without `heater_range`, the range stays as it is."""
+        """Aim at a temperature in K; without `heater_range`, the range stays as it is.
+
+        Raises `DeviceError`, and sends nothing, if the loop cannot see a temperature.
+        """
+
+    def heater_is_off(self, heater: int) -> bool:
+        """Tell whether a heater is known to be switched off."""
+        return False

@@ -15,13 +15,15 @@ _EXTERNAL_TRIGGER_LEVEL = 1.0
 _RECORD_CHOICES = {
     ":TIM:MODE": "MAIN",
     ":TIM:REF": "CENT",
+    ":ACQ:MODE": "RTIM",
     ":ACQ:TYPE": "HRES",
     ":WAV:FORM": "WORD",
     ":WAV:BYT": "LSBF",
     ":WAV:UNS": "1",
-    ":WAV:POIN:MODE": "NORM",
     ":TRIG:MODE": "EDGE",
     ":TRIG:SWE": "NORM",
+    ":TRIG:NREJ": "0",
+    ":TRIG:EDGE:COUP": "DC",
     ":TRIG:EDGE:SLOP": "POS",
 }
 
@@ -29,6 +31,7 @@ _RECORD_CHOICES = {
 class InfiniiVision(Scope):
     """Keysight InfiniiVision X-Series, such as the DSO-X 3024T."""
 
+    model, model_pattern = "InfiniiVision", r"INFINIIVISION|[DM]SOX[34]\d{3}[ATG]?"
     identity_pattern = r"(KEYSIGHT|AGILENT) TECHNOLOGIES, ?[DM]SO-?X"
     error_query = ":SYST:ERR?"
     channel_count = 4
@@ -37,7 +40,10 @@ class InfiniiVision(Scope):
     max_span = 40.0
     max_sample_rate = 2.5e9
     max_points = 62500
+    sure_points = 7680
     max_length = 500.0
+    trigger_floor = 5e-3
+    trigger_share = 1 / 8
 
     def set_channel(self, channel: int, centre: float, span: float) -> None:
         """Show a channel through a plain cable, DC-coupled and at 1 MOhm."""
@@ -54,15 +60,10 @@ class InfiniiVision(Scope):
     def set_window(self, window: Window, drive_channel: int) -> None:
         """Set the time base and the trigger, for single records without averaging."""
         on_drive = window.trigger == "drive"
-        choices = _RECORD_CHOICES | {
-            ":TRIG:EDGE:SOUR": f"CHAN{drive_channel}" if on_drive else "EXT"
-        }
         self.write(":STOP")
-        found = self.ask_all(
-            *(f"{header} {choice};{header}?" for header, choice in choices.items())
+        self.set_choices(
+            _RECORD_CHOICES | {":TRIG:EDGE:SOUR": f"CHAN{drive_channel}" if on_drive else "EXT"}
         )
-        for reply, choice in zip(found, choices.values(), strict=True):
-            parse_choice(reply, choice)
         self.set_number(":TIM:RANG", window.length, relative=0.02)
         centre = window.start + window.length / 2
         self.set_number(":TIM:POS", centre, absolute=window.length / 100)
@@ -91,11 +92,16 @@ class InfiniiVision(Scope):
         return not any(int(parse_number(condition)) & _RUNNING for condition in conditions)
 
     def fetch(self, channel: int, window: Window) -> Capture:
-        """Return a channel of the finished record, which may hold fewer points than asked."""
-        choice = f":WAV:SOUR CHAN{channel};:WAV:POIN {window.points}"
+        """Return a channel of the finished record, with every point that the scope took."""
+        # Any count could be more than it took, which is an error, or fewer, which drops points
+        # in place of averaging them. MAX also selects the raw record, which is not smoothed.
+        choice = f":WAV:SOUR CHAN{channel};:WAV:POIN MAX;:WAV:POIN:MODE NORM"
         # The preamble comes twice, since a garbled digit in it would scale the whole record.
-        source, text, again = self.ask_all(f"{choice};:WAV:SOUR?", ":WAV:PRE?", ":WAV:PRE?")
+        source, mode, text, again = self.ask_all(
+            f"{choice};:WAV:SOUR?", ":WAV:POIN:MODE?", ":WAV:PRE?", ":WAV:PRE?"
+        )
         parse_choice(source, f"CHAN{channel}")
+        parse_choice(mode, "NORM")
         if text != again:
             raise ReplyError("two readings of its preamble differ")
         preamble = [parse_number(field) for field in text.split(",")]

@@ -87,6 +87,11 @@ class Driver(Instrument):
 
     Attributes
     ----------
+    model, model_pattern
+        The usual name of its model in a rig file, and a regular expression for the end of every
+        name that it takes, in capitals and without spaces or hyphens.
+    needs_resource
+        Whether it is reached through a VISA address.
     identity_pattern
         A regular expression found in the identity of every instrument that it can drive.
     link_options
@@ -95,6 +100,9 @@ class Driver(Instrument):
         Further PyVISA attributes for a serial port.
     """
 
+    model: ClassVar[str] = ""
+    model_pattern: ClassVar[str] = ""
+    needs_resource: ClassVar[bool] = True
     identity_pattern: ClassVar[str] = ""
     link_options: ClassVar[Mapping[str, Any]] = {
         "read_termination": "\n",
@@ -174,6 +182,14 @@ class Driver(Instrument):
         """Send a keyword in its short form, and require it to read back."""
         self.write(f"{header} {choice}")
         self.ask_choice(f"{header}?", choice)
+
+    def set_choices(self, choices: Mapping[str, str]) -> None:
+        """Send a keyword for each full header in one round trip, and require all to read back."""
+        found = self.ask_all(
+            *(f"{header} {choice};{header}?" for header, choice in choices.items())
+        )
+        for reply, choice in zip(found, choices.values(), strict=True):
+            parse_choice(reply, choice)
 
     def set_switch(self, header: str, on: bool) -> None:
         """Switch a setting on or off, and require it to read back."""

@@ -1,10 +1,11 @@
 """Static voltage sources for the control electrodes."""
 
+import math
 import time
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from instruments.drivers.roles import Output, Source
+from instruments.drivers.roles import Output, Pace, Source
 from instruments.drivers.scpi import ReplyError, confirmed, parse_choice, parse_number, parse_switch
 from protocols.errors import DeviceError
 
@@ -12,6 +13,7 @@ from protocols.errors import DeviceError
 class GS200(Source):
     """Yokogawa GS200 or GS210."""
 
+    model, model_pattern = "GS200", r"GS2[01]0"
     identity_pattern = r"YOKOGAWA, ?GS2[01]"
     error_query = ":SYST:ERR?"
     max_voltage = 32.0
@@ -55,10 +57,17 @@ class GS200(Source):
             self.set_switch(":OUTP", True)
         self.require_no_errors()
 
+    def halt(self, channel: int) -> None:
+        """Pause a program that is ramping the level."""
+        if self.ask_number(":SOUR:LEV?") != self.ask_number(":SOUR:LEV?"):
+            self.write(":PROG:PAUS")
+            self.require_no_errors()
+
 
 class QDAC2(Source):
     """QDevil QDAC-II, whose outputs are always on."""
 
+    model, model_pattern = "QDAC-II", r"QDAC(II|2)"
     identity_pattern = r"QDevil, ?QDAC-II"
     serial_options: ClassVar[Mapping[str, Any]] = {"baud_rate": 921600}
     error_query = "SYST:ERR:ALL?"
@@ -66,7 +75,9 @@ class QDAC2(Source):
     max_voltage = 10.0
     _LOW_RANGE = 2.0
     _RESOLUTION = 2e-5
-    _LONGEST_STEP = 2.0
+    _LONGEST_STANDSTILL = 2.0
+    # The corner of each output filter, in Hz.
+    _FILTERS: ClassVar[Mapping[str, float]] = {"DC": 10.0, "MED": 1e4, "MEDIUM": 1e4, "HIGH": 3e5}
     # Each channel adds these generators to its level, and the level query leaves them out.
     _WAVES = ("SINE", "SQU", "TRI", "AWG")
     _without_waves: frozenset[int] = frozenset()
@@ -77,13 +88,15 @@ class QDAC2(Source):
         if not mode.startswith("FIX"):
             raise DeviceError(
                 f"Channel {channel} of {self.name} is set to play a sweep or a list. "
-                "Stop it and return the channel to a fixed level by hand."
+                f"Stop it, and send SOUR{channel}:VOLT:MODE FIX to return it to a fixed level."
             )
         if channel not in self._without_waves:
-            if any(self.ask_number(f"SOUR{channel}:{wave}:NCL?") for wave in self._WAVES):
-                raise DeviceError(
-                    f"Channel {channel} of {self.name} is playing a wave. Stop it by hand."
-                )
+            for wave in self._WAVES:
+                if self.ask_number(f"SOUR{channel}:{wave}:NCL?"):
+                    raise DeviceError(
+                        f"Channel {channel} of {self.name} is playing a wave. "
+                        f"Send SOUR{channel}:{wave}:ABOR to stop it."
+                    )
             self._without_waves |= {channel}
         return Output(enabled=True, level=self.ask_number(f"SOUR{channel}:VOLT?"))
 
@@ -91,11 +104,33 @@ class QDAC2(Source):
         """Step to a level in V, and wait for the instrument's own slew to get there."""
         self.write(f"SOUR{channel}:VOLT {level:.12g}")
         self.require_no_errors()
-        deadline = time.monotonic() + self._LONGEST_STEP
+        nearest, deadline = math.inf, math.inf
         while abs((found := self.ask_number(f"SOUR{channel}:VOLT?")) - level) > self._RESOLUTION:
-            if time.monotonic() > deadline:
+            if abs(found - level) < nearest:
+                nearest, deadline = abs(found - level), time.monotonic() + self._LONGEST_STANDSTILL
+            elif time.monotonic() > deadline:
                 raise ReplyError(f"channel {channel} reads {found:g} V instead of {level:g} V")
             time.sleep(0.002)
+
+    def pace(self, channel: int) -> Pace:
+        """Read the channel's own slew rate and filter."""
+        slew = confirmed(lambda: self.ask(f"SOUR{channel}:VOLT:SLEW?")).strip()
+        rate = math.inf if slew.upper().startswith("INF") else parse_number(slew)
+        if not rate > 0:
+            raise ReplyError(f"{slew!a} is not a slew rate")
+        corner = self._FILTERS[self.ask_choice(f"SOUR{channel}:FILT?", *self._FILTERS)]
+        return Pace(rate, 1 / (2 * math.pi * corner))
+
+    def halt(self, channel: int) -> None:
+        """Stop a slew towards an earlier level where it is now."""
+        target = self.ask_number(f"SOUR{channel}:VOLT:LAST?")
+        before, level = (self.ask_number(f"SOUR{channel}:VOLT?") for _ in range(2))
+        if abs(level - target) <= self._RESOLUTION:
+            return
+        # This reading becomes a level, so it must not be a garbled one.
+        if not min(before, target) <= level <= max(before, target):
+            raise ReplyError(f"channel {channel} reads {before:g} V and then {level:g} V")
+        self.set_level(channel, level)
 
     def prepare(self, channel: int, reach: float) -> None:
         """Choose the finest range that gives +-reach V."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from instruments.drivers import Capture, Scope
+from instruments.drivers.roles import SCREEN_HEADROOM
 from instruments.rig.instrument_settings import ScopeTable
 from instruments.rig.link import Link, LinkError, with_retries
 from instruments.rig.playback import ChannelOutput, Playback, Shots, phase_of
@@ -21,8 +22,6 @@ from protocols.signals import Sinusoid
 from protocols.stimulus import Stimulus
 from protocols.trace import Trace
 
-# The screen is this many times as high as the signal that it is fitted to.
-_HEADROOM = 1.4
 _WIDENING = 4.0
 _WORTH_NARROWING = 2.5
 _FEWEST_STEPS = 4
@@ -139,7 +138,7 @@ class ScopeReadout:
                 continue
             to_current(self._rig.amplifier, response.volts)
             peak = float(np.abs(response.volts).max()) + self._span / 2**self._model.bits
-            fitted = max(2 * _HEADROOM * peak, self._model.min_span)
+            fitted = max(2 * SCREEN_HEADROOM * peak, self._model.min_span)
             if not narrow or fitted * _WORTH_NARROWING > self._span:
                 return driven, response
             self._span = fitted
@@ -170,9 +169,8 @@ class ScopeReadout:
         return driven, response
 
     def _fit_screen(self, scope: Scope, setting: ChannelOutput) -> None:
-        # A scope offsets a fine range by only so much.
-        span = max(2 * _HEADROOM * setting.swing + scope.min_span, abs(setting.level))
-        scope.set_channel(self._table.drive_channel, setting.level, min(span, scope.max_span))
+        span = scope.span_for(setting.level, setting.swing)
+        scope.set_channel(self._table.drive_channel, setting.level, span)
         scope.set_channel(self._table.response_channel, 0.0, self._span)
 
     def _await_record(self, patience: float, external: bool) -> None:

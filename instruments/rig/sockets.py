@@ -1,8 +1,21 @@
-"""Mend three faults of pyvisa-py's raw sockets. A vendor's VISA is left as it is."""
+"""Mend what pyvisa-py lacks, on sockets and other links. A vendor's VISA is left as it is."""
 
 import select
 import socket
+from contextlib import suppress
+from importlib.util import find_spec
 from typing import Any
+
+from pyvisa import rname
+from pyvisa.constants import BufferOperation
+from pyvisa.errors import VisaIOError
+from pyvisa.resources import MessageBasedResource, SerialInstrument
+
+# For each bus: our extra, the modules of which pyvisa-py needs one, and what pip cannot install.
+_BUS_PACKAGES = {
+    "USB": ("usb", ("usb",), ""),
+    "GPIB": ("gpib", ("gpib_ctypes", "gpib"), " and the driver of your GPIB board"),
+}
 
 
 class WatchedSocket(socket.socket):
@@ -45,3 +58,27 @@ def watch_socket(connection: Any, timeout: float) -> WatchedSocket | None:
     # Its own setter for this fails. Without it, a read-back can wait 40 ms behind its write.
     watched.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return watched
+
+
+def flush_input(connection: MessageBasedResource) -> None:
+    """Drop replies that still wait in the instrument or in the port; not for a raw socket."""
+    with suppress(VisaIOError, NotImplementedError):
+        connection.clear()
+    if isinstance(connection, SerialInstrument):
+        # pyvisa-py has no clear() for a serial port.
+        with suppress(VisaIOError, NotImplementedError):
+            connection.flush(BufferOperation.discard_read_buffer)
+
+
+def missing_package(resource: str, visa_library: str) -> str | None:
+    """Return what to install if pyvisa-py cannot reach a resource's bus. Nothing is opened."""
+    bus = rname.parse_resource_name(resource).interface_type
+    if not visa_library.endswith("@py") or bus not in _BUS_PACKAGES:
+        return None
+    extra, modules, driver = _BUS_PACKAGES[bus]
+    if any(find_spec(module) for module in modules):
+        return None
+    return (
+        f'{bus} needs `pip install "nanotwin[{extra}]"`{driver}; or, if a vendor\'s VISA is '
+        'installed, visa_library = "@ivi" in the rig file'
+    )

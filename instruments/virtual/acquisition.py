@@ -30,6 +30,8 @@ class Vertical:
     scale: float
     """Displayed volts for each volt of an unloaded source: probe factor, load and inversion."""
     blocks_dc: bool
+    least_trigger_swing: float
+    """The smallest wave that triggers, in displayed volts peak to peak."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,8 @@ class Acquisition:
         From the start of the generator's cycle or burst to the trigger, in s.
     kind
         NORM, AVER or HRES.
+    smoothing
+        The time over which each point is averaged, in s; 0 if points are single samples.
     """
 
     chip: Chip
@@ -54,12 +58,14 @@ class Acquisition:
     delay: float = 0.0
     kind: str = "NORM"
     averages: int = 1
+    smoothing: float = 0.0
     _codes: dict[tuple[int, int], Floats] = field(default_factory=dict, init=False)
 
     def volts(self, channel: int, points: int, generator: np.random.Generator) -> Floats:
         """Return a channel as displayed, before the converter."""
         interval = self.duration / points
-        aperture = interval if self.kind == "HRES" else interval / 1024
+        # Transferring fewer points than were taken drops the others; it does not average them.
+        aperture = min(self.smoothing, interval) or interval / 1024
         sampling = Sampling(self.start + self.delay, interval, points, aperture)
         volts = np.zeros(points)
         if channel == DRIVE_CHANNEL:
@@ -76,7 +82,7 @@ class Acquisition:
             generator = np.random.default_rng(self.chip.noise_seed())
             vertical = self.verticals[channel]
             share = (self.volts(channel, points, generator) - vertical.offset) / vertical.span
-            step = 256 if self.kind == "NORM" else 16
+            step = 16 if self.smoothing or self.kind == "AVER" else 256
             words = WORD_CODES * (share + 0.5) + generator.normal(0, _INPUT_NOISE * step, points)
             words = step * np.round(words / step)
             clipped = [words <= 0x0100, words >= 0xFF00]
@@ -94,6 +100,8 @@ class Acquisition:
             times = np.arange(points) * period / points
             cycle = replace(self, start=0.0, duration=period)
             volts = cycle.volts(channel, points, np.random.default_rng(self.chip.noise_seed()))
+        if np.ptp(volts) < self.verticals[channel].least_trigger_swing:
+            return None
         return _first_rise(times, volts - level if rising else level - volts)
 
     def _exact_drive(self) -> tuple[Floats, Floats]:

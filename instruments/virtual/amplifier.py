@@ -9,10 +9,11 @@ from instruments.filters import low_pass, noise_of_mean
 from instruments.virtual.course import Sampling
 from protocols.arrays import Floats
 
-# Per decade of sensitivity from 1 pA/V to 1 mA/V: Hz in each mode, and A/sqrt(Hz).
+# Per decade of sensitivity from 1 pA/V to 1 mA/V: Hz in each mode, A/sqrt(Hz), and ohm.
 _LOW_NOISE_BANDWIDTHS = (10.0, 10.0, 10.0, 15.0, 200.0, 2e3, 2e4, 2e5, 5e5, 1e6)
 _HIGH_BANDWIDTHS = (10.0, 20.0, 100.0, 200.0, 2e3, 2e4, 2e5, 8e5, 1e6, 1e6)
 _NOISE = (5e-15, 5e-15, 5e-15, 1e-14, 6e-14, 1e-13, 6e-13, 2e-12, 6e-11, 1.5e-10)
+_INPUT_OHMS = (1e6, 1e6, 1e6, 1e6, 1e4, 1e4, 100.0, 100.0, 1.0, 1.0)
 OUTPUT_LIMIT = 5.0
 
 
@@ -61,6 +62,11 @@ class AmplifierState:
     def noise(self) -> float:
         """The input noise, in A/sqrt(Hz)."""
         return _NOISE[self.sensitivity // 3]
+
+    @property
+    def input_resistance(self) -> float:
+        """From the output electrode to its bias, in ohm."""
+        return _INPUT_OHMS[self.sensitivity // 3]
 
     def filtered(self, edges: Floats, current: Floats, *, periodic: bool) -> Floats:
         """Return the output in V, before noise and clipping, for sample means on the last axis."""

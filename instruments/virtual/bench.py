@@ -17,7 +17,8 @@ from protocols.errors import InputError
 from protocols.signals import Constant
 from protocols.stimulus import ELECTRODES, INPUT, OUTPUT
 
-_REMEMBERED_BURSTS = 65536
+# After so many time constants, a filter has settled to within rounding.
+_SETTLED = 30
 _COLUMNS = ("time (s)", "electrode", "low (V)", "high (V)", "cause", "slew rate (V/s)")
 
 
@@ -73,16 +74,39 @@ class BenchState:
         return self if self.drive.running else replace(self, drive=resting)
 
 
+class Bursts(NamedTuple):
+    """How many bursts were fired since the scope last looked, and the first and last of them."""
+
+    fired: int = 0
+    first: BenchState | None = None
+    last: BenchState | None = None
+
+
+@dataclass(frozen=True)
+class _Lag:
+    """What a source's output filter still holds back of its last step: `gap` V at time `since`."""
+
+    gap: float = 0.0
+    time_constant: float = 0.0
+    since: float = 0.0
+
+    def now(self) -> float:
+        elapsed = time.perf_counter() - self.since
+        settled = elapsed >= _SETTLED * self.time_constant
+        return 0.0 if settled else self.gap * math.exp(-elapsed / self.time_constant)
+
+
 class Wiring:
     """The state that the instruments share. Each source replaces its own part as a whole."""
 
-    def __init__(self, temperature: float) -> None:
+    def __init__(self, temperature: float, history: int) -> None:
         self.temperature = Ramp(temperature)
         self.amplifier = AmplifierState()
         self.drive = Drive()
-        self.log: list[LogEntry] = []
-        self.bursts_fired = 0
-        self._bursts: deque[BenchState] = deque(maxlen=_REMEMBERED_BURSTS)
+        self.bursts = Bursts()
+        self.peaks = dict.fromkeys(ELECTRODES, 0.0)
+        self._log: deque[LogEntry] = deque(maxlen=history)
+        self._lags = [_Lag() for _ in ELECTRODES]
         self._levels = [Ramp(0.0) for _ in ELECTRODES]
         self._spans = [(0.0, 0.0) for _ in ELECTRODES]
         self._log_file: TextIO | None = None
@@ -103,8 +127,17 @@ class Wiring:
             finally:
                 self._log_file = None
 
-    def set_level(self, electrode: int, level: Ramp, cause: str) -> None:
-        """Put a static level on one of U1 to U7."""
+    @property
+    def log(self) -> list[LogEntry]:
+        """The last changes of a voltage, in order."""
+        with self._lock:
+            return list(self._log)
+
+    def set_level(self, electrode: int, level: Ramp, cause: str, lag: float = 0.0) -> None:
+        """Put a static level on one of U1 to U7, behind a filter of time constant `lag` s."""
+        if level != self._levels[electrode]:
+            gap = self._felt(electrode) - level.now()
+            self._lags[electrode] = _Lag(gap, lag, time.perf_counter())
         self._levels[electrode] = level
         self._note(electrode, (level.target, level.target), cause, level.rate)
 
@@ -122,26 +155,29 @@ class Wiring:
     def fire(self, cause: str) -> None:
         """Play one burst of the drive, which takes no real time."""
         with self._lock:
-            self._bursts.append(self.setup())
-            self.bursts_fired += 1
+            setup = self.setup()
+            self.bursts = Bursts(self.bursts.fired + 1, self.bursts.first or setup, setup)
             self._note(INPUT, self.drive.signal.extremes(), cause)
             self.set_drive(self.drive, "end of burst")
 
-    def bursts_since(self, count: int) -> list[BenchState]:
-        """Return the bursts that followed the first `count`."""
+    def take_bursts(self) -> Bursts:
+        """Return the bursts so far, and start counting anew."""
         with self._lock:
-            fresh = min(self.bursts_fired - count, len(self._bursts))
-            return [self._bursts[index] for index in range(-fresh, 0)]
+            bursts, self.bursts = self.bursts, Bursts()
+            return bursts
 
     def setup(self) -> BenchState:
         """Return the present state."""
-        levels = tuple(level.now() for level in self._levels[1:])
+        levels = tuple(map(self._felt, range(1, len(ELECTRODES))))
         return BenchState(self.drive, levels, self.temperature.now(), self.amplifier)
 
     def levels(self) -> dict[str, float]:
         """Return each electrode's present voltage; for a waveform, its peak."""
-        voltages = (max(self._spans[INPUT], key=abs), *self.setup().levels)
+        voltages = (max(self._spans[INPUT], key=abs), *(level.now() for level in self._levels[1:]))
         return dict(zip(ELECTRODES, voltages, strict=True))
+
+    def _felt(self, electrode: int) -> float:
+        return self._levels[electrode].now() + self._lags[electrode].now()
 
     def _note(
         self, electrode: int, span: tuple[float, float], cause: str, slew_rate: float = math.inf
@@ -152,7 +188,8 @@ class Wiring:
                 entry = LogEntry(
                     time.perf_counter(), ELECTRODES[electrode], *span, cause, slew_rate
                 )
-                self.log.append(entry)
+                self._log.append(entry)
+                self.peaks[entry.electrode] = max(self.peaks[entry.electrode], -span[0], span[1])
                 self._write_row(entry)
 
     def _write_row(self, row: tuple[object, ...]) -> None:

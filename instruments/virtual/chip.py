@@ -27,7 +27,8 @@ _SINE_SLICES = 64
 class Chip:
     """A device between the sources and the amplifier."""
 
-    def __init__(self, device: Device, faults: FaultPlan, seed: int) -> None:
+    def __init__(self, device: Device, faults: FaultPlan, seed: int, loaded: bool) -> None:
+        self._loaded = loaded
         self._device, self._faults = device, faults
         self._seeds = np.random.SeedSequence(seed)
         self._plays = 0
@@ -62,7 +63,13 @@ class Chip:
 
     def _static(self, setup: BenchState, duration: float, slices: int) -> SampledVoltage:
         edges = np.linspace(0, duration, min(slices, MOST_SLICES) + 1)
-        current = self._play(setup, Constant(setup.drive.idle), edges)
+        drive = Constant(setup.drive.idle)
+        current = self._play(setup, drive, edges)
+        if self._loaded and (lift := setup.amplifier.input_resistance * float(current.mean())):
+            current = self._play(_lifted(setup, lift), drive, edges)
+            # The chip and the amplifier divide the voltage; this is exact for an ohmic chip.
+            rest = setup.amplifier.input_resistance * float(current.mean()) / lift
+            current = self._play(_lifted(setup, lift / (2 - min(rest, 1.0))), drive, edges)
         return SampledVoltage(edges, setup.amplifier.filtered(edges, current, periodic=True))
 
     def _steady(self, setup: BenchState, period: float) -> SampledVoltage:
@@ -120,6 +127,10 @@ class Chip:
         """Play zero volts, so that a twin compiles before a client waits for it."""
         self._static(replace(setup, drive=Drive()), 1e-3, 1)
         self._steady(replace(setup, drive=Drive(Sinusoid(1e-9, 1e6), 1e-6)), 1e-6)
+
+
+def _lifted(setup: BenchState, lift: float) -> BenchState:
+    return replace(setup, levels=(*setup.levels[:-1], setup.levels[-1] + lift))
 
 
 def amplified(

@@ -27,6 +27,8 @@ class Drive:
         Whether it plays by itself, rather than on a trigger.
     sync
         Whether the start of each cycle or burst is sent to the scope's external trigger.
+    sync_falls
+        Whether that is a falling edge.
     """
 
     signal: Signal = field(default_factory=Constant)
@@ -34,6 +36,7 @@ class Drive:
     burst: float = math.inf
     running: bool = True
     sync: bool = False
+    sync_falls: bool = False
 
     @property
     def idle(self) -> float:

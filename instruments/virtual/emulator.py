@@ -17,6 +17,7 @@ from instruments.virtual.scpi import (
     ScpiError,
     header_pattern,
     split_message,
+    text_of,
 )
 
 Reply = str | bytes | float | None
@@ -24,6 +25,8 @@ Handler = TypeVar("Handler", bound=Callable[..., Reply])
 
 _QUEUE_LENGTH = 20
 _REMEMBERED_HEADERS = 1024
+_LONGEST_HEADER = 128
+_LONGEST_FIELD = 64
 # The event status bit of each class of error: command, execution, device and query.
 _STATUS_BITS = {1: 32, 2: 16, 3: 8, 4: 4}
 
@@ -47,11 +50,34 @@ class Option:
     default: float | str | bool
 
 
+@dataclass(frozen=True)
+class Table:
+    """Stored rows of fields, set by ``HEADER key,fields`` and read by ``HEADER? key``."""
+
+    key: Parameter
+    default: str
+
+
 class Emulator:
-    """An instrument that takes SCPI messages, one at a time, from any number of clients."""
+    """An instrument that takes SCPI messages, one at a time, from any number of clients.
+
+    Attributes
+    ----------
+    options, tables
+        Settings that are stored and read back; tables are listed by their header.
+    replies
+        Queries whose answer never changes.
+    ignored
+        Commands that are accepted, and have no effect on anything that is emulated.
+    serial_suffix
+        Added to its serial number, which tells it from the same model elsewhere.
+    """
 
     identity: ClassVar[str]
     options: ClassVar[dict[str, Option]] = {}
+    tables: ClassVar[dict[str, Table]] = {}
+    replies: ClassVar[dict[str, str]] = {}
+    ignored: ClassVar[tuple[str, ...]] = ()
     channels: ClassVar[int] = 1
     terminator: ClassVar[bytes] = b"\n"
     error_format: ClassVar[str] = '{:+d},"{}"'
@@ -60,10 +86,12 @@ class Emulator:
 
     def __init__(self) -> None:
         self.values: dict[tuple[str, int], Any] = {}
+        self.serial_suffix = ""
         self.abandoned: Callable[[], bool] = lambda: True
         """Tells a command that blocks whether its client has given up."""
         self._errors: list[ScpiError] = []
         self._status = 0
+        self._rows: dict[tuple[str, object], list[str]] = {}
         self._lock = threading.RLock()
         self.reset()
 
@@ -96,6 +124,11 @@ class Emulator:
         """Return a stored setting."""
         return self.values[name, channel]
 
+    def row(self, header: str, key: Argument) -> list[str]:
+        """Return the stored fields of a table's row, which may be changed in place."""
+        table = self.tables[header]
+        return self._rows.setdefault((header, table.key(key)), table.default.split(","))
+
     def number(self, value: float) -> str:
         """Return a real number as this instrument writes it."""
         return f"{value:+.14E}"
@@ -106,6 +139,7 @@ class Emulator:
     @command("*RST")
     def reset(self) -> None:
         """Return to the default settings."""
+        self._rows = {}
         self.values = {
             (name, channel): option.default
             for name, option in self.options.items()
@@ -114,7 +148,10 @@ class Emulator:
 
     @command("*IDN?")
     def _identify(self) -> str:
-        return self.identity
+        # The serial number is the third field, up to the "/" of an option card's.
+        return re.sub(
+            r"^([^,]*,[^,]*,(?:s/n)?[^,/]*)", rf"\g<1>{self.serial_suffix}", self.identity
+        )
 
     @command("*CLS")
     def _clear_status(self) -> None:
@@ -133,6 +170,10 @@ class Emulator:
     @command("*ESE", "*SRE")
     def _set_mask(self, mask: Argument) -> None:
         Integer(0, 255)(mask)
+
+    @command("*ESE?", "*SRE?", "*OPT?")
+    def _nothing_enabled(self) -> str:
+        return "0"
 
     @command("*OPC")
     def _flag_completion(self) -> None:
@@ -160,6 +201,8 @@ class Emulator:
 
     def _absolute(self, header: str, path: str) -> str:
         """Resolve a header that follows a semicolon: beside the previous one, or else as given."""
+        if len(header) > _LONGEST_HEADER:
+            raise ScpiError(-113)
         if header.startswith((":", "*")):
             return header.removeprefix(":")
         kind: Any = type(self)
@@ -217,7 +260,26 @@ def _routes(kind: type[Emulator]) -> list[tuple[re.Pattern[str], Callable[..., R
     ]
     for name, option in kind.options.items():
         routes += _option_routes(name, option)
+    for header in kind.tables:
+        routes += _table_routes(header)
+    routes += [(notation, _answering(reply)) for notation, reply in kind.replies.items()]
+    routes += [(notation, _answering(None)) for notation in kind.ignored]
     return [(header_pattern(notation), handler) for notation, handler in routes]
+
+
+def _answering(reply: Reply) -> Callable[..., Reply]:
+    return lambda *arguments: reply
+
+
+def _table_routes(header: str) -> Iterator[tuple[str, Callable[..., Reply]]]:
+    def store(emulator: Emulator, key: Argument, first: Argument, *others: Argument) -> None:
+        row, fields = emulator.row(header, key), (first, *others)
+        if len(fields) > len(row):
+            raise ScpiError(-108)
+        row[: len(fields)] = [text_of(field)[:_LONGEST_FIELD] for field in fields]
+
+    yield header, store
+    yield header + "?", lambda emulator, key: ",".join(emulator.row(header, key))
 
 
 def _option_routes(name: str, option: Option) -> Iterator[tuple[str, Callable[..., Reply]]]:

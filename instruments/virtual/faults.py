@@ -1,6 +1,7 @@
 """Failures to inject into the virtual lab, and the record of its traffic."""
 
 import threading
+from collections import deque
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
@@ -51,15 +52,27 @@ class Injection:
 
 
 class FaultPlan:
-    """Counts the messages to all instruments, and says which fault strikes each."""
+    """Keeps the last `history` messages to all instruments, and says which fault strikes each."""
 
-    def __init__(self) -> None:
-        self.messages: list[Message] = []
-        self.struck: list[tuple[Fault, Message]] = []
+    def __init__(self, history: int) -> None:
+        self._messages: deque[Message] = deque(maxlen=history)
+        self._struck: deque[tuple[Fault, Message]] = deque(maxlen=history)
         self._injections: list[Injection] = []
         self._pending: set[Fault] = set()
         self._dead: set[str] = set()
         self._lock = threading.Lock()
+
+    @property
+    def messages(self) -> list[Message]:
+        """The last messages, in order."""
+        with self._lock:
+            return list(self._messages)
+
+    @property
+    def struck(self) -> list[tuple[Fault, Message]]:
+        """The last faults that struck, each with its message."""
+        with self._lock:
+            return list(self._struck)
 
     def add(self, injection: Injection) -> None:
         """Schedule a fault."""
@@ -76,21 +89,22 @@ class FaultPlan:
     def receive(self, message: Message, *, is_query: bool) -> Fault | None:
         """Note a message, and return the fault that strikes its link, if any."""
         with self._lock:
-            self.messages.append(message)
+            self._messages.append(message)
             link_fault = None
             for injection in self._injections:
-                if injection.count == 0 or not injection.concerns(message):
+                if not injection.concerns(message):
                     continue
                 fault = injection.fault
                 if injection.after:
                     injection.after -= 1
                 elif is_query or fault not in (Fault.GARBLE, Fault.LATE_REPLY):
                     injection.count = injection.count and injection.count - 1
-                    self.struck.append((fault, message))
+                    self._struck.append((fault, message))
                     if fault in (Fault.OVERLOAD, Fault.NO_TRIGGER):
                         self._pending.add(fault)
                     else:
                         link_fault = link_fault or fault
+            self._injections = [plan for plan in self._injections if plan.count != 0]
             if link_fault is Fault.DEAD:
                 self._dead.add(message.instrument)
             return Fault.DEAD if message.instrument in self._dead else link_fault

@@ -17,6 +17,7 @@ from protocols.arrays import Floats
 from protocols.signals import Constant, Signal
 
 _FUNCTIONS = "SINusoid|SQUare|TRIangle|RAMP|PULSe|ARBitrary|DC"
+_MODULATIONS = ("AM", "FM", "PM", "FSKey", "BPSK", "PWM", "SUM", "SWEep")
 _FUNCTION = "[SOURce#:]FUNCtion"
 _BURST = "[SOURce#:]BURSt"
 _DAC_SPAN = 32767
@@ -51,6 +52,13 @@ class Generator(OutputStage):
         "burst_phase": Option(_BURST + ":PHASe", Numeric(-360, 360, "DEG"), 0.0),
         "burst_period": Option(_BURST + ":INTernal:PERiod", Numeric(1e-6, 8000, "S"), 0.01),
         "trigger": Option("TRIGger#:SOURce", Choice("IMMediate|EXTernal|TIMer|BUS"), "IMM"),
+        "trigger_count": Option("TRIGger#:COUNt", Integer(1, 1e6), 1),
+        "trigger_delay": Option("TRIGger#:DELay", Numeric(0, 1000, "S"), 0.0),
+        "trigger_timer": Option("TRIGger#:TIMer", Numeric(1e-6, 8000, "S"), 1.0),
+        "gate": Option(_BURST + ":GATE:POLarity", Choice("NORMal|INVerted"), "NORM"),
+        "frequency_mode": Option("[SOURce#:]FREQuency:MODE", Choice("CW|FIXed|LIST|SWEep"), "CW"),
+        **{name: Option(f"[SOURce#:]{name}:STATe", switch, False) for name in _MODULATIONS},
+        "sync_source": Option("OUTPut:SYNC:SOURce", Choice("CH1|CH2"), "CH1"),
         "trigger_slope": Option("TRIGger#:SLOPe", Choice("POSitive|NEGative"), "POS"),
         "trigger_out": Option("OUTPut:TRIGger[:STATe]", switch, False),
         "trigger_out_source": Option("OUTPut:TRIGger:SOURce", Choice("CH1|CH2"), "CH1"),
@@ -59,6 +67,7 @@ class Generator(OutputStage):
         "byte_order": Option("FORMat:BORDer", Choice("NORMal|SWAPped"), "NORM"),
         "display": Option("DISPlay[:STATe]", switch, True),
     }
+    ignored = ("SYSTem:BEEPer[:IMMediate]", "DISPlay:TEXT[:CLEar]", "PHASe:SYNChronize")
 
     def __init__(self, bench: Wiring) -> None:
         self._bench = bench
@@ -83,6 +92,8 @@ class Generator(OutputStage):
         """Settle conflicts between settings, and put channel 1 on the input electrode."""
         for channel in (1, 2):
             self._settle_conflicts(channel)
+        if self.switch_range():
+            self._bench.set_drive(Drive(), "glitch of a range change")
         self._bench.set_drive(self._drive(), cause)
 
     @command("*TRG")
@@ -170,16 +181,13 @@ class Generator(OutputStage):
     def _apply_level(self, channel: int, *arguments: Argument) -> None:
         self._apply("DC", channel, *arguments)
 
-    @command("SYSTem:BEEPer[:IMMediate]", "DISPlay:TEXT:CLEar", "DISPlay:TEXT", "PHASe:SYNChronize")
-    def _ignore(self, *arguments: Argument) -> None:
-        """Accept what has no effect on the output."""
-
     def _apply(self, function: str, channel: int, *arguments: Argument) -> None:
         if len(arguments) > 3:
             raise ScpiError(-108)
         given = {n: word for n, word in enumerate(arguments) if text_of(word).upper()[:3] != "DEF"}
         frequency = self.options["frequency"].read(given.get(0, "1e3"))
         fixed = {"function": function, "frequency": frequency, "trigger": "IMM", "burst": False}
+        fixed["autorange"] = True
         self.values |= {(name, channel): value for name, value in fixed.items()}
         self.values["offset", channel] = 0.0
         self.set_amplitude(channel, given.get(1, "0.1"))
@@ -244,4 +252,6 @@ class Generator(OutputStage):
             return Drive(signal, period, sync=period is not None and self.get("sync"))
         trigger_out = self.get("trigger_out") and self.get("trigger_out_source") == "CH1"
         running = self.get("trigger") in ("IMM", "TIM") and self.get("burst_mode") == "TRIG"
-        return Drive(signal, period, self.get("cycles"), running, trigger_out or self.get("sync"))
+        sync = trigger_out or self.get("sync")
+        falls = trigger_out and self.get("trigger_out_slope") == "NEG"
+        return Drive(signal, period, self.get("cycles"), running, sync, falls)

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from instruments.virtual.bench import Ramp, Wiring
 from instruments.virtual.emulator import Emulator, Option, command
-from instruments.virtual.scpi import Argument, Choice, Numeric, ScpiError, switch
+from instruments.virtual.scpi import Argument, Choice, Integer, Numeric, ScpiError, switch
 
 # Each range with the largest level that it reaches and its resolution, in V.
 _RANGES = {
@@ -15,6 +15,8 @@ _RANGES = {
     10.0: (12.0, 1e-4),
     30.0: (32.0, 1e-3),
 }
+_LONGEST_PROGRAM = 10_000
+_END_OF_PROGRAM = 128
 _LEVEL = Numeric(-32, 32, "V")
 
 
@@ -31,6 +33,16 @@ class GS200(Emulator):
         "interval": Option("PROGram:INTerval", Numeric(0.1, 3600, "S"), 1.0),
         "slope": Option("PROGram:SLOPe", Numeric(0, 3600, "S"), 0.0),
         "repeat": Option("PROGram:REPeat", switch, True),
+        "step": Option("PROGram:COUNt", Integer(1, _LONGEST_PROGRAM), 1),
+        "four_wire": Option("SENSe:REMote", switch, False),
+        "guard": Option("SENSe:GUARd", switch, False),
+        "socket_in": Option("ROUTe:BNCI", Choice("TRIGger|OUTPut"), "TRIG"),
+        "socket_out": Option("ROUTe:BNCO", Choice("TRIGger|OUTPut|READy"), "TRIG"),
+    }
+    replies: ClassVar = {
+        "SYSTem:LFRequency?": "50",
+        "STATus:CONDition?": "0",
+        "PROGram:LOAD?": '""',
     }
 
     def __init__(self, bench: Wiring, electrode: int) -> None:
@@ -43,7 +55,7 @@ class GS200(Emulator):
         self._range = 10.0
         self._level = Ramp(0.0)
         self._program: list[float] = []
-        self._editing = False
+        self._editing = self._end_unreported = False
 
     def number(self, value: float) -> str:
         """Return a number with an exponent that is a multiple of three, as in 100E-3."""
@@ -79,10 +91,12 @@ class GS200(Emulator):
     def _set_level(self, argument: Argument) -> None:
         largest, step = _RANGES[self._range]
         level = round(round(Numeric(-largest, largest, "V")(argument) / step) * step, 9)
-        if self._editing:
+        if not self._editing:
+            self._level = Ramp(level)
+        elif len(self._program) < _LONGEST_PROGRAM:
             self._program.append(level)
         else:
-            self._level = Ramp(level)
+            raise ScpiError(-223)
 
     @command("SOURce:LEVel:AUTO")
     def _set_level_and_range(self, argument: Argument) -> None:
@@ -107,10 +121,17 @@ class GS200(Emulator):
         if self._editing or len(self._program) != 1 or not self.get("output"):
             raise ScpiError(-200)
         target, start, slope = self._program[0], self._level.now(), self.get("slope")
+        self._end_unreported = True
         if slope and target != start:
             self._level = Ramp(target, start, abs(target - start) / slope, time.perf_counter())
         else:
             self._level = Ramp(target)
+
+    @command("STATus:EVENt?")
+    def _read_events(self) -> int:
+        ended = self._end_unreported and self._level.now() == self._level.target
+        self._end_unreported &= not ended
+        return _END_OF_PROGRAM * ended
 
     @command("PROGram:HOLD", "PROGram:PAUSe")
     def _hold_program(self) -> None:

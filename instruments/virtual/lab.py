@@ -38,7 +38,11 @@ class VirtualLab:
     seed
         Fixes the instruments' noise.
     log_file
-        A new CSV file that gets the voltage log as it grows.
+        A new CSV file that gets the whole voltage log as it grows.
+    history
+        How many of the latest messages, faults and changes of voltage stay in memory.
+    input_resistance
+        Whether the current lifts the output electrode through the amplifier's input resistance.
     """
 
     def __init__(
@@ -50,14 +54,16 @@ class VirtualLab:
         temperature: float | None = None,
         seed: int = 0,
         log_file: Path | str | None = None,
+        history: int = 50_000,
+        input_resistance: bool = False,
     ) -> None:
         if controls not in ("gs200", "qdac2") or thermometer not in _THERMOMETERS:
             raise InputError('controls is "gs200" or "qdac2", and thermometer "372" or "336".')
         own = chip.settings().get("temperature", 0.1)
         self._device, self._thermometer, self._log_file = chip, thermometer, log_file
-        self._faults = FaultPlan()
-        self._bench = Wiring(float(own if temperature is None else temperature))
-        self._chip = Chip(chip, self._faults, seed)
+        self._faults = FaultPlan(history)
+        self._bench = Wiring(float(own if temperature is None else temperature), history)
+        self._chip = Chip(chip, self._faults, seed, input_resistance)
         self._emulators = self._rack(controls)
         self._running: Server | None = None
         self._stack = ExitStack()
@@ -108,26 +114,27 @@ class VirtualLab:
 
     @property
     def voltage_log(self) -> list[LogEntry]:
-        """Every change of a voltage on the chip so far, in order."""
+        """The latest changes of a voltage on the chip, in order."""
         self._catch_up()
-        return list(self._bench.log)
+        return self._bench.log
 
     def peak_voltage(self, electrode: str | None = None) -> float:
         """Return the largest magnitude that an electrode, or any, has had, in V."""
-        entries = [entry for entry in self.voltage_log if electrode in (None, entry.electrode)]
-        return max((max(-entry.low, entry.high) for entry in entries), default=0.0)
+        self._catch_up()
+        peaks = self._bench.peaks
+        return max(peaks.values()) if electrode is None else peaks.get(electrode, 0.0)
 
     @property
     def messages(self) -> list[Message]:
-        """Every message received on a socket so far, in order."""
+        """The latest messages received on a socket, in order."""
         self._catch_up()
-        return list(self._faults.messages)
+        return self._faults.messages
 
     @property
     def faults_struck(self) -> list[tuple[Fault, Message]]:
         """Each injected fault that has struck, with the message that it struck."""
         self._catch_up()
-        return list(self._faults.struck)
+        return self._faults.struck
 
     def inject(
         self,

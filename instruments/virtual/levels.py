@@ -11,6 +11,8 @@ _SOURCE_IMPEDANCE = 50.0
 _PEAK = 10.0
 _LEAST_AMPLITUDE = 2e-3
 _SLACK = 1e-9
+# The largest voltage in each position of the attenuators, which are 10 dB apart.
+_RANGES = tuple(_PEAK / 10 ** (step / 2) for step in reversed(range(7)))
 _VOLTS = Numeric(unit="V", names={"MINimum": -math.inf, "MAXimum": math.inf})
 _LOAD = Numeric(1, 1e38, "OHM", {"INFinity": math.inf, "MAXimum": 1e4, "DEFault": 50.0})
 _VOLTAGE = "[SOURce#:]VOLTage"
@@ -29,6 +31,7 @@ class OutputStage(Emulator):
         "load": Option("OUTPut#:LOAD", _LOAD, 50.0),
         "unit": Option(_VOLTAGE + ":UNIT", Choice("VPP|VRMS"), "VPP"),
         "autorange": Option(_VOLTAGE + ":RANGe:AUTO", switch, True),
+        "polarity": Option("OUTPut#:POLarity", Choice("NORMal|INVerted"), "NORM"),
         "limited": Option(_VOLTAGE + ":LIMit:STATe", switch, False),
     }
 
@@ -37,10 +40,19 @@ class OutputStage(Emulator):
         super().reset()
         defaults = {"amplitude": 0.2, "offset": 0.0, "highest": _PEAK, "lowest": -_PEAK}
         self.values |= {(name, n): value for name, value in defaults.items() for n in (1, 2)}
+        self._range = _RANGES[0]
 
     def reach(self, channel: int) -> tuple[float, float]:
         """Return the waveform's extremes around the offset, as shares of the amplitude."""
         return (0.0, 0.0) if self.get("function", channel) == "DC" else (-0.5, 0.5)
+
+    def switch_range(self) -> bool:
+        """Fit the attenuators of channel 1 to its wave, and tell whether they had to switch."""
+        peak = max(map(abs, self._extremes(1)))
+        fitting = next((size for size in _RANGES if peak <= size + _SLACK), _PEAK)
+        before = self._range
+        self._range = fitting if self.get("autorange") else max(fitting, before)
+        return self._range != before
 
     def fit_amplitude(self, channel: int) -> None:
         """Shrink the amplitude until the waveform is within its bounds, and report it."""

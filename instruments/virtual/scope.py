@@ -18,9 +18,11 @@ from instruments.virtual.scpi import Argument, Choice, Integer, ScpiError, binar
 _CHANNEL = Choice(CHANNEL_NAMES)
 _SAMPLE_RATE = 5e9
 _MEASUREMENT_RECORD = 62_500
+# As found on a DSO-X 2024A; other models and time bases give more.
+_SMOOTHED_RECORD = 7680
 _MEMORY = 4_000_000
 _ROUND_COUNTS = {100, 250, 500} | {digit * 10**power for digit in (1, 2, 5) for power in (3, 4, 5)}
-_SYNC_VOLTS = 3.0
+_SYNC_VOLTS, _SYNC_PULSE = 3.0, 1e-6
 _RUN_BIT = 8
 # Other bits of the operation register are set too, so a client must mask.
 _ARMED_BIT, _OTHER_BITS = 32, 4096
@@ -42,6 +44,8 @@ class Scope(ScopeControls):
         "points_mode": Option("WAVeform:POINts:MODE", Choice("NORMal|MAXimum|RAW"), "NORM"),
     }
 
+    ignored = ("AUToscale", "SYSTem:DSP", "SYSTem:LOCK")
+
     def __init__(self, bench: Wiring, chip: Chip, faults: FaultPlan) -> None:
         self._bench, self._chip, self._faults = bench, chip, faults
         super().__init__()
@@ -52,7 +56,10 @@ class Scope(ScopeControls):
         self._state = "RUN"
         self._record: Acquisition | None = None
         self._armed_event = self._trigger_event = self._deaf = False
-        self._bursts_seen = self._bench.bursts_fired
+
+    @command("SYSTem:PRESet")
+    def _preset(self) -> None:
+        self.reset()
 
     @command("RUN")
     def _run(self) -> None:
@@ -102,17 +109,24 @@ class Scope(ScopeControls):
         self.values["points", 1] = self.options["points"].read(argument)
         if str(argument).upper().startswith("MAX"):
             self.values["points_mode", 1] = "MAX"
-        elif self.get("points_mode") == "NORM" and self.get("points") > _MEASUREMENT_RECORD:
-            self.values["points", 1] = _MEASUREMENT_RECORD
+        elif self.get("points") > (available := self._available_points()):
+            self.values["points", 1] = max(available, 100)
             raise ScpiError(-222)
+
+    @command("ACQuire:POINts[:ANALog]?")
+    def _acquired_points(self) -> int:
+        record = self._described()
+        return self._taken(record.duration, record.kind, raw=record.kind == "NORM")
+
+    @command("ACQuire:SRATe[:ANALog]?")
+    def _sample_rate(self) -> float:
+        return self._acquired_points() / self._described().duration
 
     @command("WAVeform:POINts?")
     def _count_points(self) -> int:
-        record, mode, wanted = self._described(), self.get("points_mode"), self.get("points")
-        if mode == "RAW" and record.kind == "AVER":
+        whole, wanted = self._available_points(), self.get("points")
+        if self.get("points_mode") == "RAW" and self._described().kind == "AVER":
             return 0
-        whole = _MEASUREMENT_RECORD if mode == "NORM" or record.kind == "AVER" else _MEMORY
-        whole = min(whole, round(record.duration * _SAMPLE_RATE))
         if wanted in _ROUND_COUNTS:
             return min(wanted, whole)
         return whole // math.ceil(whole / wanted)
@@ -161,7 +175,11 @@ class Scope(ScopeControls):
         channel, points = self._source(), self._count_points()
         if self._record is None or not self.get("shown", channel):
             raise ScpiError(-230)
-        words = self._record.codes(channel, points) if points else np.empty(0)
+        record = self._record
+        if record.smoothing and self.get("points_mode") != "NORM":
+            # The raw record holds the samples from before the smoothing.
+            record = replace(record, smoothing=0.0)
+        words = record.codes(channel, points) if points else np.empty(0)
         if self.get("format") == "ASC":
             vertical = self._record.verticals[channel]
             volts = vertical.offset + vertical.span * (words / WORD_CODES - 0.5)
@@ -175,24 +193,36 @@ class Scope(ScopeControls):
     def _source(self) -> int:
         return int(self.get("source")[-1])
 
+    def _available_points(self) -> int:
+        record = self._described()
+        raw = self.get("points_mode") != "NORM" and record.kind != "AVER"
+        return self._taken(record.duration, record.kind, raw=raw)
+
+    def _taken(self, duration: float, kind: str, *, raw: bool) -> int:
+        """Return the length of the raw record or the measurement record."""
+        # Channels 1 and 2 share a converter and its memory, as do 3 and 4.
+        shared = any(self.get("shown", n) and self.get("shown", n + 1) for n in (1, 3))
+        ways = 2 if shared else 1
+        measured = _SMOOTHED_RECORD if kind == "HRES" else _MEASUREMENT_RECORD
+        return min(_MEMORY // ways if raw else measured, round(duration * _SAMPLE_RATE / ways))
+
     def _described(self) -> Acquisition:
         return self._record or self._acquisition(self._bench.setup())
 
     def _arm(self, state: str) -> None:
         self._state, self._record = state, None
         self._armed_event, self._trigger_event = True, False
-        self._bursts_seen = self._bench.bursts_fired
+        self._bench.take_bursts()
         self._deaf = self._faults.spoils(Fault.NO_TRIGGER)
 
     def _look(self) -> bool:
         """Take a record if a trigger has come, and tell whether the scope is still running."""
         if self._state == "STOP":
             return False
-        setup, bursts = self._bench.setup(), self._bench.bursts_since(self._bursts_seen)
-        if self._state == "RUN":
-            self._bursts_seen, bursts = self._bursts_seen + len(bursts), bursts[-1:]
+        setup, bursts = self._bench.setup(), self._bench.bursts
         needed = self._averages() if self._state == "DIG" else 1
-        fired = bursts[0] if len(bursts) >= needed else setup if setup.drive.running else None
+        burst = self._bench.take_bursts().last if self._state == "RUN" else bursts.first
+        fired = burst if bursts.fired >= needed else setup if setup.drive.running else None
         record = None if fired is None or self._deaf else self._triggered(self._acquisition(fired))
         self._trigger_event |= record is not None
         if record is None and self._state != "SING" and self.get("sweep") == "AUTO":
@@ -212,7 +242,9 @@ class Scope(ScopeControls):
         verticals = {channel: self.vertical(channel) for channel in range(1, self.channels + 1)}
         window = (self.window_start(), self.get("duration"))
         kind, averages = self.get("kind"), self._averages()
-        return Acquisition(self._chip, setup, verticals, *window, kind=kind, averages=averages)
+        record = Acquisition(self._chip, setup, verticals, *window, kind=kind, averages=averages)
+        interval = record.duration / self._taken(record.duration, kind, raw=False)
+        return replace(record, smoothing=interval) if kind == "HRES" else record
 
     def _triggered(self, record: Acquisition) -> Acquisition | None:
         source, level = self.get("trigger"), self.get("level")
@@ -220,7 +252,11 @@ class Scope(ScopeControls):
             return self._untriggered()
         if source == "EXT":
             reached = 0 <= level < _SYNC_VOLTS * self.get("external_probe")
-            return record if record.setup.drive.sync and reached else None
+            drive = record.setup.drive
+            # The trigger output sends a short pulse, whose other edge comes late.
+            late = drive.sync_falls != (self.get("slope") == "NEG") and drive.burst < math.inf
+            seen = replace(record, delay=_SYNC_PULSE if late else 0.0)
+            return seen if drive.sync and reached else None
         delay = record.crossing(int(source[-1]), level, rising=self.get("slope") != "NEG")
         return None if delay is None else replace(record, delay=delay)
 

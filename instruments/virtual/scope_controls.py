@@ -4,12 +4,14 @@ from typing import ClassVar
 
 from instruments.virtual.acquisition import Vertical
 from instruments.virtual.emulator import Emulator, Option, command
-from instruments.virtual.scpi import Argument, Choice, Integer, Numeric, ScpiError, switch
+from instruments.virtual.scpi import Argument, Choice, Integer, Numeric, ScpiError, label, switch
 
 CHANNEL_NAMES = "CHANnel1|CHANnel2|CHANnel3|CHANnel4"
 
 _VERTICAL_DIVISIONS = 8
 _HORIZONTAL_DIVISIONS = 10
+# Below 10 mV a division, a trigger needs a division and 5 mV. Above, it needs this many divisions.
+_FINE_DIVISION, _TRIGGER_FLOOR, _COARSE_TRIGGER = 0.01, 5e-3, 0.35
 _REFERENCES = {"LEFT": 0.1, "CENT": 0.5, "RIGH": 0.9}
 _VOLTS = Numeric(unit="V")
 _TRIGGER_SOURCE = Choice(CHANNEL_NAMES + "|EXTernal|LINE")
@@ -28,6 +30,7 @@ class ScopeControls(Emulator):
         "shown": Option("CHANnel#:DISPlay", switch, False),
         "inverted": Option("CHANnel#:INVert", switch, False),
         "bandwidth_limit": Option("CHANnel#:BWLimit", switch, False),
+        "label": Option("CHANnel#:LABel", label, '""'),
         "units": Option("CHANnel#:UNITs", Choice("VOLT|AMPere"), "VOLT"),
         "time_mode": Option("TIMebase:MODE", Choice("MAIN|WINDow|XY|ROLL"), "MAIN"),
         "duration": Option("TIMebase:RANGe", Numeric(2e-8, 500, "S"), 1e-3),
@@ -67,7 +70,28 @@ class ScopeControls(Emulator):
         scale = self.get("probe", channel) * (-1 if self.get("inverted", channel) else 1)
         scale /= 2 if self.get("impedance", channel) == "FIFT" else 1
         span, offset = self.get("span", channel), self.get("offset", channel)
-        return Vertical(span, offset, scale, self.get("coupling", channel) == "AC")
+        probe, division = self.get("probe", channel), span / _VERTICAL_DIVISIONS
+        fine = division < _FINE_DIVISION * probe
+        least = max(division, _TRIGGER_FLOOR * probe) if fine else _COARSE_TRIGGER * division
+        return Vertical(span, offset, scale, self.get("coupling", channel) == "AC", least)
+
+    @command("CHANnel#?")
+    def _describe_channel(self, channel: int) -> str:
+        names = {"RANG": "span", "OFFS": "offset", "COUP": "coupling", "IMP": "impedance"}
+        names |= {"DISP": "shown", "BWL": "bandwidth_limit", "INV": "inverted", "LAB": "label"}
+        names |= {"UNIT": "units", "PROB": "probe"}
+        return f":CHAN{channel}:{self._listed(names, channel)};PROB:SKEW +0.00E+00;STYP SING"
+
+    @command("TIMebase?")
+    def _describe_time_base(self) -> str:
+        names = {"MODE": "time_mode", "REF": "reference", "MAIN:RANG": "duration"}
+        return f":TIM:{self._listed(names | {'POS': 'position'}, 1)}"
+
+    def _listed(self, names: dict[str, str], channel: int) -> str:
+        return ";".join(
+            f"{header} {self._encode(self.get(name, channel)).decode('latin-1')}"
+            for header, name in names.items()
+        )
 
     @command("CHANnel#:PROBe")
     def _set_probe(self, channel: int, argument: Argument) -> None:

@@ -33,6 +33,7 @@ _ERROR_TEXTS = {
     785: "Specified arb waveform does not exist",
     786: "Specified arb waveform already exists",
 }
+_LONGEST_LABEL = 64
 _MULTIPLIERS = {"": 1.0, "G": 1e9, "MA": 1e6, "K": 1e3, "M": 1e-3, "U": 1e-6, "N": 1e-9, "P": 1e-12}
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*([A-Z]*)", re.ASCII)
 _SPECIAL = re.compile(rb"""[;,\n]|"[^"\n]*"|'[^'\n]*'|#[1-9]""")
@@ -183,6 +184,11 @@ class Choice:
             return self._forms[text_of(argument).upper()]
         except KeyError:
             raise ScpiError(-224) from None
+
+
+def label(argument: Argument, /) -> str:
+    """Read a short text, and return it in quotes."""
+    return f'"{text_of(argument)[:_LONGEST_LABEL]}"'
 
 
 def switch(argument: Argument, /) -> bool:

@@ -28,6 +28,9 @@ class Server:
         self.faults = faults
         self._listeners = {name: socket.create_server((HOST, 0)) for name in emulators}
         self.ports = {name: port.getsockname()[1] for name, port in self._listeners.items()}
+        for name, emulator in emulators.items():
+            # No two running instruments share a port, so none share a serial number either.
+            emulator.serial_suffix = str(self.ports[name])
         self._links: list[_Link] = []
         self._accepting = threading.Lock()
         self._wake, self._woken = socket.socketpair()

@@ -28,10 +28,17 @@ def told(header, value, reply=None):
     return [(f"{header} {value}", None), (f"{header}?", reply or value)]
 
 
+def chosen(choices):
+    """Return the single exchange that sets several keywords and reads them back."""
+    message = ";".join(f"{header} {choice};{header}?" for header, choice in choices.items())
+    return [(message, ";".join(choices.values()))]
+
+
 def volts(header, value):
     return [OPEN_LOAD, *told(f"SOUR1:{header}", value), FINE]
 
 
+HOLD_RANGE = told("SOUR1:VOLT:RANG:AUTO", "0")
 STOP = [*told("SOUR1:BURS:STAT", "0"), *told("SOUR1:FUNC", "DC"), FINE]
 
 
@@ -125,14 +132,24 @@ def test_generator_doubles_what_it_shows_at_the_50_ohm_setting():
 
 
 def test_generator_is_switched_on_last():
+    modulations = ("AM", "FM", "PM", "FSK", "BPSK", "PWM", "SUM", "BURS")
+    plain = {f":SOUR1:{name}:STAT": "0" for name in modulations}
+    plain |= {":SOUR1:FREQ:MODE": "CW", ":SOUR1:FUNC": "SIN", ":SOUR1:VOLT:UNIT": "VPP"}
     exchange = [
+        ("*IDN?", "Agilent Technologies,33522B,MY57800256,5.00"),
         *told("OUTP1", "0"),
         *told("SOUR1:VOLT:LIM:STAT", "0"),
         ("OUTP1:LOAD INF", None),
         OPEN_LOAD,
-        *told("SOUR1:VOLT:UNIT", "VPP"),
+        *chosen(plain | {":OUTP1:POL": "NORM"}),
+        ("TRIG1:COUN 1;:TRIG1:DEL 0", None),
+        ("TRIG1:COUN?;:TRIG1:DEL?", "+1.0E+00;+0.0E+00"),
+        *told("SOUR1:VOLT:RANG:AUTO", "1"),
         *volts("VOLT", "0.002"),
         *volts("VOLT:OFFS", "0"),
+        *volts("VOLT", "1"),
+        *HOLD_RANGE,
+        *volts("VOLT", "0.002"),
         *STOP,
         ("SOUR1:VOLT:LIM:HIGH 10", None),
         *told("SOUR1:VOLT:LIM:LOW", "-0.5"),
@@ -148,6 +165,7 @@ def test_generator_is_switched_on_last():
 
 def test_generator_starts_a_sine_at_its_smallest_amplitude():
     exchange = [
+        *HOLD_RANGE,
         *volts("VOLT", "0.002"),
         *STOP,
         *told("SOUR1:FUNC", "SIN"),
@@ -160,6 +178,7 @@ def test_generator_starts_a_sine_at_its_smallest_amplitude():
 
 def test_generator_uploads_a_burst():
     exchange = [
+        *HOLD_RANGE,
         *volts("VOLT", "0.002"),
         *STOP,
         ("SOUR1:DATA:VOL:CLE", None),
@@ -176,7 +195,7 @@ def test_generator_uploads_a_burst():
         *told("TRIG1:SOUR", "BUS"),
         *told("SOUR1:BURS:NCYC", "3"),
         FINE,
-        *told("OUTP:TRIG:SOUR", "CH1"),
+        *chosen({":OUTP:TRIG:SOUR": "CH1", ":OUTP:TRIG:SLOP": "POS"}),
         *told("OUTP:TRIG", "1"),
         *told("SOUR1:BURS:STAT", "1"),
         FINE,
@@ -204,21 +223,22 @@ def test_sr570_is_given_time_to_receive_its_settings_on_a_serial_line(mocker):
     assert sleep.call_args.args[0] > characters * 11 / 9600 > 0.05
 
 
-def window_choices(reply):
+def window_choices(sweep):
     message = (
-        ":TIM:MODE MAIN;:TIM:MODE?;:TIM:REF CENT;:TIM:REF?;:ACQ:TYPE HRES;:ACQ:TYPE?;"
-        ":WAV:FORM WORD;:WAV:FORM?;:WAV:BYT LSBF;:WAV:BYT?;:WAV:UNS 1;:WAV:UNS?;"
-        ":WAV:POIN:MODE NORM;:WAV:POIN:MODE?;:TRIG:MODE EDGE;:TRIG:MODE?;"
-        ":TRIG:SWE NORM;:TRIG:SWE?;:TRIG:EDGE:SLOP POS;:TRIG:EDGE:SLOP?;"
-        ":TRIG:EDGE:SOUR CHAN3;:TRIG:EDGE:SOUR?"
+        ":TIM:MODE MAIN;:TIM:MODE?;:TIM:REF CENT;:TIM:REF?;:ACQ:MODE RTIM;:ACQ:MODE?;"
+        ":ACQ:TYPE HRES;:ACQ:TYPE?;:WAV:FORM WORD;:WAV:FORM?;:WAV:BYT LSBF;:WAV:BYT?;"
+        ":WAV:UNS 1;:WAV:UNS?;:TRIG:MODE EDGE;:TRIG:MODE?;:TRIG:SWE NORM;:TRIG:SWE?;"
+        ":TRIG:NREJ 0;:TRIG:NREJ?;:TRIG:EDGE:COUP DC;:TRIG:EDGE:COUP?;"
+        ":TRIG:EDGE:SLOP POS;:TRIG:EDGE:SLOP?;:TRIG:EDGE:SOUR CHAN3;:TRIG:EDGE:SOUR?"
     )
+    reply = f"MAIN;CENT;RTIM;HRES;WORD;LSBF;1;EDGE;{sweep};0;DC;POS;CHAN3"
     return [(":STOP", None), (message, reply)]
 
 
 def test_a_short_time_base_is_not_rounded_to_zero():
     """PyMeasure issue 821."""
     exchange = [
-        *window_choices("MAIN;CENT;HRES;WORD;LSBF;1;NORM;EDGE;NORM;POS;CHAN3"),
+        *window_choices("NORM"),
         *told(":TIM:RANG", "2e-07", "+200.0E-09"),
         *told(":TIM:POS", "0"),
         *told(":TRIG:EDGE:LEV", "0.25"),
@@ -229,7 +249,7 @@ def test_a_short_time_base_is_not_rounded_to_zero():
 
 
 def test_scope_refuses_to_stay_in_automatic_sweep():
-    exchange = window_choices("MAIN;CENT;HRES;WORD;LSBF;1;NORM;EDGE;AUTO;POS;CHAN3")
+    exchange = window_choices("AUTO")
     with (
         expected_protocol(InfiniiVision, exchange) as scope,
         pytest.raises(ReplyError, match="AUTO"),
@@ -248,8 +268,9 @@ def test_scope_clears_the_old_arm_flag_before_it_arms():
 def download(*codes):
     preamble = "+1,+3,+4,+1,+5.0E-08,-1.0E-07,+0,+1.0E-04,+5.0E-01,+32768"
     block = b"#8%08d" % (2 * len(codes)) + struct.pack(f"<{len(codes)}H", *codes) + b"\n"
-    query = ":WAV:SOUR CHAN2;:WAV:POIN 4;:WAV:SOUR?;:WAV:PRE?;:WAV:PRE?"
-    return [(query, f"CHAN2;{preamble};{preamble}"), (":WAV:DATA?", block), ROOT_FINE]
+    query = ":WAV:SOUR CHAN2;:WAV:POIN MAX;:WAV:POIN:MODE NORM;"
+    query += ":WAV:SOUR?;:WAV:POIN:MODE?;:WAV:PRE?;:WAV:PRE?"
+    return [(query, f"CHAN2;NORM;{preamble};{preamble}"), (":WAV:DATA?", block), ROOT_FINE]
 
 
 def test_line_feeds_in_a_block_are_data_and_a_text_query_can_follow():
@@ -278,6 +299,7 @@ def test_multimeter_keeps_its_integration_time_and_marks_overload():
         ("FUNC?", '"VOLT"'),
         *told("VOLT:DC:RANG", "10"),
         *told("VOLT:DC:NPLC", "0.2"),
+        *told("VOLT:DC:IMP:AUTO", "1"),
         FINE,
         *told("SAMP:COUN", "2"),
         ("READ?", "+1.04530000E+00,-9.90000000E+37"),
@@ -309,6 +331,7 @@ def test_lake_shore_372_gives_no_old_reading_of_an_unscanned_channel():
 
 def test_lake_shore_372_gets_no_setpoint_in_ohms(sleep):
     exchange = [("OUTMODE? 0;*ESR?", "5,A,0,0,0,1;000")] * 2
+    exchange += [("RDGK? A;RDGST? A;*ESR?", "+1.000E-01;000;000")]
     exchange += [("INTYPE? A;*ESR?", "1,04,0,00,0,2;000")] * 2
     with (
         expected_protocol(LakeShore372, exchange) as controller,
@@ -321,6 +344,7 @@ def test_lake_shore_336_may_report_a_moving_setpoint_and_is_given_pauses(sleep, 
     mocker.patch("instruments.drivers.thermometers.time.perf_counter", return_value=7.0)
     exchange = [
         *[("OUTMODE? 1;*ESR?", "1,2,0;000")] * 2,
+        ("KRDG? B;RDGST? B;*ESR?", "+4.2000;000;000"),
         *[("INTYPE? B;*ESR?", "3,1,0,1,1;000")] * 2,
         ("SETP 1,77;*ESR?", "000"),
         ("SETP? 1;RAMPST? 1;*ESR?", "+4.31;1;000"),
@@ -328,4 +352,4 @@ def test_lake_shore_336_may_report_a_moving_setpoint_and_is_given_pauses(sleep, 
     ]
     with expected_protocol(LakeShore336, exchange) as controller:
         controller.regulate(1, 77.0, 3)
-    assert [call.args[0] for call in sleep.call_args_list] == approx([0.0] + [0.05] * 6)
+    assert [call.args[0] for call in sleep.call_args_list] == approx([0.0] + [0.05] * 7)

@@ -49,7 +49,7 @@ def assert_agree(rows, key, *, within, entries=slice(None), error_key=None):
 
 @pytest.mark.parametrize(("frequency", "through_chain"), [(1, False), (37, False), (1e3, True)])
 def test_sine(frequency, through_chain):
-    keys = {"controls": CONTROLS, "periods": 2, "repeats": REPEATS}
+    keys = {"controls": CONTROLS, "periods": 4, "repeats": REPEATS}
     rows = both(Sine(amplitude=0.08, frequency=frequency, **keys), through_chain)
     assert_agree(rows, "amplitudes", within=0.01, error_key="amplitude_errors")
     assert_agree(rows, "thd", within=0.1)

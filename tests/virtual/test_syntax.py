@@ -65,7 +65,7 @@ def test_the_error_queue_keeps_the_oldest_and_marks_its_overflow(desk):
 
 
 def test_each_of_several_clients_gets_its_own_replies(desk):
-    questions = {"*IDN?": "YOKOGAWA,GS210,91W434594,2.02", ":SOUR:FUNC?": "VOLT", ":OUTP?": "0"}
+    questions = {"*IDN?": desk.lab.send("U1", "*IDN?"), ":SOUR:FUNC?": "VOLT", ":OUTP?": "0"}
     sessions = {question: desk.open("U1") for question in questions}
 
     def replies(question):
