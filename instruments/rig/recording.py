@@ -145,6 +145,9 @@ class ScopeReadout:
 
     def _shot(self, setting: ChannelOutput, shots: Shots) -> tuple[Capture, Capture]:
         window, table = shots.window, self._table
+        if window.trigger == "drive" and not self._model.triggers_on(setting.level, setting.swing):
+            # The recorded drive tells where the cycles start, so any moment will do.
+            window = replace(window, trigger="now")
         self._pause(max(self._burst_ends - time.perf_counter(), 0.0))
         # After a fault everything is set again, since the scope may have been restarted.
         screen, timing = self._configured
