@@ -54,8 +54,8 @@ def command(
         Print one JSON object in SI units.
     """
     from nanotwin.cli.run import resume_hint
+    from nanotwin.reproduction import HEADERS
     from nanotwin.studies import fresh_folder, reproduce, total_effort
-    from nanotwin.studies.reproduction import HEADERS
 
     given = {
         "configurations": configurations,

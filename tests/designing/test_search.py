@@ -2,10 +2,10 @@
 
 import pytest
 
-from nanotwin.designing.needs import Needs
-from nanotwin.designing.search import find_best
-from nanotwin.designing.trial import CandidateRun, Stage
 from protocols.trace import Estimate
+from twin.design.candidate_run import CandidateRun, Stage
+from twin.design.needs import Needs
+from twin.design.search import find_best
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from pytest import approx
 import nanotwin
 from nanotwin.cli import main
 from nanotwin.studies import STUDIES
-from nanotwin.studies.claims import Claim, power_law, ratio, smallest
 from protocols.trace import Estimate
+from twin.studies.claims import Claim, power_law, ratio, smallest
 
 TINY = {
     "configurations": 8,

@@ -1,4 +1,4 @@
-"""The studies of Mensing, van der Wiel and Heuer, repeated through the public protocols."""
+"""Repeat the studies of the paper, and report on them."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -8,7 +8,10 @@ from typing import Any
 
 from nanotwin.cluster import open_mapper
 from nanotwin.report import fresh_path
-from nanotwin.studies import (
+from nanotwin.reproduction import Reproduction
+from protocols.errors import InputError
+from protocols.runner import Progress
+from twin.studies import (
     cutoff,
     disorder,
     electrostatics,
@@ -17,10 +20,7 @@ from nanotwin.studies import (
     response,
     temperature,
 )
-from nanotwin.studies.bench import QUICK, Effort, Sizes, StudyRunner
-from nanotwin.studies.reproduction import Reproduction
-from protocols.errors import InputError
-from protocols.runner import Progress
+from twin.studies.runner import QUICK, Effort, Sizes, StudyRunner
 
 STUDIES: dict[str, ModuleType] = {
     study.__name__.rpartition(".")[2]: study
@@ -63,7 +63,9 @@ def reproduce(
             progress(sum(done.values()), max(expected, sum(done.values())))
 
     if resume and out is None:
-        raise InputError("Resuming needs the folder to continue; name it with --out.")
+        raise InputError(
+            "Resuming needs the folder to continue; name it with --out, or `out` in Python."
+        )
     folder = fresh_folder() if out is None else Path(out)
     if folder.is_file() or (not resume and folder.is_dir() and any(folder.iterdir())):
         raise InputError(
@@ -73,8 +75,8 @@ def reproduce(
     with open_mapper(scheduler) as mapper:
         folder.mkdir(parents=True, exist_ok=True)
         threads = 1 if scheduler and workers is None else workers
-        bench = StudyRunner(ensemble, folder, mapper, threads, count_points)
-        findings = {study.TITLE: study.study(bench) for study in chosen}
+        runner = StudyRunner(ensemble, folder, mapper, threads, count_points)
+        findings = {study.TITLE: study.study(runner) for study in chosen}
     reproduction = Reproduction(findings, ensemble, fresh_path(folder / "report.html"))
     reproduction.page().save(reproduction.report)
     return reproduction

@@ -10,7 +10,7 @@ The forecasts here only order the search. Every result comes from a simulation.
 from dataclasses import dataclass
 from itertools import product
 
-from nanotwin.designing.needs import Needs
+from twin.design.needs import Needs
 from twin.settings import Disorder, NetworkSettings, TwinSettings
 from twin.spheres import mutual_capacitance
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import NullLocator
 
-from nanotwin.result import Result
 from protocols.arrays import Floats
 from protocols.plots.series import add_legend, draw_curve, palette
+from protocols.records import Record
 from protocols.trace import Estimate
 
 
@@ -47,10 +47,10 @@ def draw_distributions(
     axes.set(xlabel=xlabel, ylabel=ylabel)
 
 
-def draw_responses(panels: Any, result: Result, indices: Sequence[int], titles: list[str]) -> None:
+def draw_responses(panels: Any, record: Record, indices: Sequence[int], titles: list[str]) -> None:
     """Draw the waveform above the I-U loop of some points, a column for each."""
     for (waveform, loop), index, title in zip(panels.T, indices, titles, strict=True):
-        trace, (colour,) = result.traces[index], palette(1)
+        trace, (colour,) = record.points[index].trace, palette(1)
         current, error = trace.current * 1e12, trace.current_error * 1e12
         draw_curve(waveform, trace.time / trace.edges[-1], current, error, colour)
         waveform.set(title=title, xlabel="Time (periods)", ylabel="Current (pA)")

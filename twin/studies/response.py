@@ -3,8 +3,17 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.result import Result
-from nanotwin.studies.bench import (
+from protocols.analysis.rows import Row
+from protocols.arrays import Floats
+from protocols.experiments.sine import Sine
+from protocols.plots.series import add_legend, column, draw_curve, logarithmic_x, palette, spelled
+from protocols.plots.style import new_figure
+from protocols.records import Record
+from protocols.stimulus import Observable
+from protocols.trace import Estimate, Trace
+from twin.studies.claims import Claim, Findings, estimate, ratio, smallest
+from twin.studies.drawing import draw_map, draw_responses, substrate_label
+from twin.studies.runner import (
     ISOLATED,
     SCREENED,
     Effort,
@@ -13,15 +22,6 @@ from nanotwin.studies.bench import (
     StudyRunner,
     averaging_effort,
 )
-from nanotwin.studies.claims import Claim, Findings, estimate, ratio, smallest
-from nanotwin.studies.drawing import draw_map, draw_responses, substrate_label
-from protocols.analysis.rows import Row
-from protocols.arrays import Floats
-from protocols.experiments.sine import Sine
-from protocols.plots.series import add_legend, column, draw_curve, logarithmic_x, palette, spelled
-from protocols.plots.style import new_figure
-from protocols.stimulus import Observable
-from protocols.trace import Estimate, Trace
 
 TITLE = "Response to a sine"
 
@@ -36,17 +36,17 @@ def effort(sizes: Sizes) -> Effort:
     return averaging_effort(sizes, 2 * len(_MEGAHERTZ) + 18, 1.2)
 
 
-def study(bench: StudyRunner) -> Findings:
+def study(runner: StudyRunner) -> Findings:
     """Sweep the frequency on the 9 x 9 lattice, isolated and screened."""
     # The harmonics are several times smaller than the fundamental that `precision` refers to.
-    averaging = bench.averaging | {"precision": bench.sizes.precision / 3}
+    averaging = runner.averaging | {"precision": runner.sizes.precision / 3}
     bode = Sine(frequency=tuple(value * 1e6 for value in _MEGAHERTZ), **averaging)
-    sweeps = {each: bench.run("bode", bode, Lattice(9, each)) for each in (ISOLATED, SCREENED)}
-    maps = {substrate: _mapped_cycle(bench, substrate) for substrate in sweeps}
+    sweeps = {each: runner.run("bode", bode, Lattice(9, each)) for each in (ISOLATED, SCREENED)}
+    maps = {substrate: _mapped_cycle(runner, substrate) for substrate in sweeps}
     claims = [
         *_bode_claims(sweeps),
-        *_size_claims(bench),
-        *_distortion_claims(sweeps[SCREENED].points),
+        *_size_claims(runner),
+        *_distortion_claims(sweeps[SCREENED].analysis.points),
         Claim("Lag of the far side, isolated", "none", _lag(maps[ISOLATED]), -0.3, 0.3, "rad"),
         Claim("Lag of the far side, screened", "it lags", _lag(maps[SCREENED]), 0.3, unit="rad"),
     ]
@@ -71,13 +71,15 @@ def _phase(row: Row) -> Estimate:
     return Estimate(row["phases"][0], row["phase_errors"][0])
 
 
-def _bode_claims(sweeps: dict[float, Result]) -> list[Claim]:
-    rows = sweeps[SCREENED].points
+def _bode_claims(sweeps: dict[float, Record]) -> list[Claim]:
+    rows = sweeps[SCREENED].analysis.points
 
     def rise(high: float, low: float) -> Estimate:
         return ratio(*(estimate(_at(rows, end), "admittance") for end in (high, low)))
 
-    isolated, screened = (smallest(map(_phase, result.points)) for result in sweeps.values())
+    isolated, screened = (
+        smallest(map(_phase, record.analysis.points)) for record in sweeps.values()
+    )
     return [
         Claim("Phase at 0.12 MHz", "0", _phase(_at(rows, 0.12)), -0.1, 0.1, "rad"),
         Claim("Phase at 1200 MHz", "pi / 2", _phase(_at(rows, 1200)), 1.42, 1.72, "rad"),
@@ -88,10 +90,13 @@ def _bode_claims(sweeps: dict[float, Result]) -> list[Claim]:
     ]
 
 
-def _size_claims(bench: StudyRunner) -> list[Claim]:
+def _size_claims(runner: StudyRunner) -> list[Claim]:
     def size_effect(substrate: float) -> Estimate:
-        fast = Sine(frequency=(1200e6,), **bench.averaging)
-        rows = (bench.run("fast", fast, Lattice(size, substrate)).points[0] for size in (15, 9))
+        fast = Sine(frequency=(1200e6,), **runner.averaging)
+        rows = (
+            runner.run("fast", fast, Lattice(size, substrate)).analysis.points[0]
+            for size in (15, 9)
+        )
         return ratio(*(estimate(row, "admittance") for row in rows))
 
     quantity = "Admittance at 1200 MHz, L = 15 over 9"
@@ -117,11 +122,11 @@ def _distortion_claims(rows: list[Row]) -> list[Claim]:
     ]
 
 
-def _mapped_cycle(bench: StudyRunner, substrate: float) -> Trace:
+def _mapped_cycle(runner: StudyRunner, substrate: float) -> Trace:
     lattice = Lattice(_MAPPED_LATTICE, substrate)
-    frequency = float(f"{bench.cutoff(lattice).value:.2g}")
+    frequency = float(f"{runner.cutoff(lattice).value:.2g}")
     experiment = Sine(frequency=(frequency,), repeats=32, observables=(Observable.POTENTIALS,))
-    return bench.run("potentials", experiment, lattice).traces[0]
+    return runner.run("potentials", experiment, lattice).points[0].trace
 
 
 def _lag(trace: Trace) -> Estimate:
@@ -137,13 +142,13 @@ def _lag(trace: Trace) -> Estimate:
     return trace.estimate(lag, Observable.POTENTIALS)
 
 
-def _response_figure(result: Result) -> Figure:
+def _response_figure(record: Record) -> Figure:
     indices = [_MEGAHERTZ.index(value) for value in _SHOWN_MEGAHERTZ]
     figure, panels = new_figure(3, len(indices), size=(13, 8))
     titles = [spelled(value * 1e6, "Hz") for value in _SHOWN_MEGAHERTZ]
-    draw_responses(panels[:2], result, indices, titles)
+    draw_responses(panels[:2], record, indices, titles)
     for axes, index in zip(panels[2], indices, strict=True):
-        row = result.points[index]
+        row = record.analysis.points[index]
         first, orders = row["amplitudes"][0], np.arange(1, len(row["amplitudes"]) + 1)
         errors = np.divide(row["amplitude_errors"], first)
         axes.bar(orders, np.divide(row["amplitudes"], first), yerr=errors, capsize=2)
@@ -151,14 +156,17 @@ def _response_figure(result: Result) -> Figure:
     return figure
 
 
-def _bode_figure(sweeps: dict[float, Result]) -> Figure:
+def _bode_figure(sweeps: dict[float, Record]) -> Figure:
     figure, (admittance, phase, distortion) = new_figure(1, 3, size=(13, 3.8))
     frequency = np.array(_MEGAHERTZ) * 1e6
-    for (substrate, result), colour in zip(sweeps.items(), palette(len(sweeps)), strict=True):
+    for (substrate, record), colour in zip(sweeps.items(), palette(len(sweeps)), strict=True):
         for axes, estimates in (
-            (admittance, [np.multiply(estimate(row, "admittance"), 1e9) for row in result.points]),
-            (phase, [_phase(row) for row in result.points]),
-            (distortion, [estimate(row, "thd") for row in result.points]),
+            (
+                admittance,
+                [np.multiply(estimate(row, "admittance"), 1e9) for row in record.analysis.points],
+            ),
+            (phase, [_phase(row) for row in record.analysis.points]),
+            (distortion, [estimate(row, "thd") for row in record.analysis.points]),
         ):
             values, errors = np.transpose(estimates)
             draw_curve(axes, frequency, values, errors, colour, substrate_label(substrate))

@@ -3,8 +3,18 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.result import Result
-from nanotwin.studies.bench import (
+from protocols.plots.series import column
+from protocols.plots.style import new_figure
+from protocols.records import Record
+from protocols.trace import Estimate
+from twin.studies.claims import Claim, Findings, ratio
+from twin.studies.drawing import (
+    draw_against_size,
+    draw_distributions,
+    draw_responses,
+    substrate_label,
+)
+from twin.studies.runner import (
     ISOLATED,
     LATTICES,
     SCREENED,
@@ -16,17 +26,7 @@ from nanotwin.studies.bench import (
     StudyRunner,
     sweep_seconds,
 )
-from nanotwin.studies.claims import Claim, Findings, ratio
-from nanotwin.studies.drawing import (
-    draw_against_size,
-    draw_distributions,
-    draw_responses,
-    substrate_label,
-)
-from nanotwin.studies.volumes import Volumes, distortions, percentile_gap
-from protocols.plots.series import column
-from protocols.plots.style import new_figure
-from protocols.trace import Estimate
+from twin.studies.volumes import Volumes, distortions, percentile_gap
 
 TITLE = "Expressivity"
 
@@ -42,12 +42,12 @@ def effort(sizes: Sizes) -> Effort:
     return Effort(points, seconds)
 
 
-def study(bench: StudyRunner) -> Findings:
+def study(runner: StudyRunner) -> Findings:
     """Sweep the controls of each network at its own cutoff."""
-    sizes = _sizes(bench.sizes)
+    sizes = _sizes(runner.sizes)
     lattices = [Lattice(size, substrate) for substrate in SUBSTRATES for size in sizes]
-    sweeps = {lattice: bench.sweep(lattice) for lattice in lattices}
-    volumes = Volumes({lattice.name: result for lattice, result in sweeps.items()})
+    sweeps = {lattice: runner.sweep(lattice) for lattice in lattices}
+    volumes = Volumes({lattice.name: record for lattice, record in sweeps.items()})
     reference = Lattice(min(9, sizes[-1]))
 
     def spread(size: int) -> Estimate:
@@ -88,12 +88,12 @@ def _volume_claims(volumes: Volumes, sizes: list[int]) -> list[Claim]:
     return claims
 
 
-def _example_figure(result: Result) -> Figure:
-    values = column(result.points, "thd")
+def _example_figure(record: Record) -> Figure:
+    values = column(record.analysis.points, "thd")
     order = np.argsort(values)[: np.isfinite(values).sum()]
     indices = [int(order[round(share * (len(order) - 1))]) for share in (0, 0.4, 0.75, 0.95)]
     figure, panels = new_figure(2, len(indices), size=(13, 5.5))
-    draw_responses(panels, result, indices, [f"THD {values[index]:.2f}" for index in indices])
+    draw_responses(panels, record, indices, [f"THD {values[index]:.2f}" for index in indices])
     return figure
 
 
@@ -112,7 +112,7 @@ def _volume_figure(volumes: Volumes, sizes: list[int], reference: Lattice) -> Fi
     return figure
 
 
-def _distortion_figure(sweeps: dict[Lattice, Result], sizes: list[int]) -> Figure:
+def _distortion_figure(sweeps: dict[Lattice, Record], sizes: list[int]) -> Figure:
     figure, panels = new_figure(1, len(SUBSTRATES), size=(12, 3.8), sharey=True)
     for axes, substrate in zip(panels, SUBSTRATES, strict=True):
         samples = {size: distortions(sweeps[Lattice(size, substrate)]) for size in sizes}

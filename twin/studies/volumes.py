@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nanotwin.result import Result
-from nanotwin.studies.claims import estimate, ratio
 from protocols.analysis.volume import compare_sweeps
 from protocols.arrays import Floats
 from protocols.experiments.control_sweep import ControlSweep
 from protocols.plots.series import column
+from protocols.records import Record
 from protocols.trace import Estimate
+from twin.studies.claims import estimate, ratio
 
 MOST_NOISE = 1 / 3
 """The share of a volume that noise alone may give, before a claim that uses it is undecided."""
@@ -19,11 +19,11 @@ MOST_NOISE = 1 / 3
 class Volumes:
     """The effective volumes of named sweeps."""
 
-    def __init__(self, sweeps: Mapping[str, Result]) -> None:
+    def __init__(self, sweeps: Mapping[str, Record]) -> None:
         clouds = []
-        for name, result in sweeps.items():
-            experiment = ControlSweep(**result.record.experiment)
-            clouds.append((name, experiment.clouds(result.record.points)[""]))
+        for name, record in sweeps.items():
+            experiment = ControlSweep(**record.experiment)
+            clouds.append((name, experiment.clouds(record.points)[""]))
         comparison = compare_sweeps(clouds)
         self._rows = {row["name"]: row for row in comparison.points}
         self._summary = comparison.summary
@@ -55,9 +55,9 @@ class Volumes:
         )
 
 
-def distortions(*results: Result) -> Floats:
+def distortions(*records: Record) -> Floats:
     """Return the THD of every control set that has one."""
-    values = np.concatenate([column(result.points, "thd") for result in results])
+    values = np.concatenate([column(record.analysis.points, "thd") for record in records])
     return values[np.isfinite(values)]
 
 

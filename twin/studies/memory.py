@@ -3,8 +3,17 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.result import Result
-from nanotwin.studies.bench import (
+from protocols.analysis.noise import estimate_of
+from protocols.analysis.pulses import Pulses
+from protocols.arrays import Floats
+from protocols.experiments.paired_pulse import PairedPulse
+from protocols.plots.series import add_legend, column, draw_curve, logarithmic_x, palette
+from protocols.plots.style import new_figure
+from protocols.records import Record
+from protocols.trace import Estimate
+from twin.studies.claims import Claim, Findings, estimate, largest, power_law, ratio
+from twin.studies.drawing import draw_against_size, draw_map, substrate_label
+from twin.studies.runner import (
     ISOLATED,
     LATTICES,
     SCREENED,
@@ -14,21 +23,12 @@ from nanotwin.studies.bench import (
     StudyRunner,
     averaging_effort,
 )
-from nanotwin.studies.claims import Claim, Findings, estimate, largest, power_law, ratio
-from nanotwin.studies.drawing import draw_against_size, draw_map, substrate_label
-from protocols.analysis.noise import estimate_of
-from protocols.analysis.pulses import Pulses
-from protocols.arrays import Floats
-from protocols.experiments.paired_pulse import PairedPulse
-from protocols.plots.series import add_legend, column, draw_curve, logarithmic_x, palette
-from protocols.plots.style import new_figure
-from protocols.trace import Estimate
 
 TITLE = "Memory"
 
 _MAPPED_LATTICE = 11
 
-Curves = dict[float, dict[int, Result]]
+Curves = dict[float, dict[int, Record]]
 
 
 def effort(sizes: Sizes) -> Effort:
@@ -36,19 +36,21 @@ def effort(sizes: Sizes) -> Effort:
     return averaging_effort(sizes, 2 * len(LATTICES) * 17, 0.7)
 
 
-def study(bench: StudyRunner) -> Findings:
+def study(runner: StudyRunner) -> Findings:
     """Take the forgetting curves of the isolated and the screened networks."""
-    experiment = PairedPulse(precision=bench.sizes.precision / 2, budget=bench.sizes.budget)
+    experiment = PairedPulse(precision=runner.sizes.precision / 2, budget=runner.sizes.budget)
     curves = {
         substrate: {
-            size: bench.run("pulses", experiment, Lattice(size, substrate)) for size in LATTICES
+            size: runner.run("pulses", experiment, Lattice(size, substrate)) for size in LATTICES
         }
         for substrate in (ISOLATED, SCREENED)
     }
     times, plateaus = (_summaries(curves, key) for key in ("memory_time", "plateau"))
-    point = curves[SCREENED][_MAPPED_LATTICE].record.points[-1]
+    point = curves[SCREENED][_MAPPED_LATTICE].points[-1]
     charges = Pulses.of(point.stimulus).trapped_charges(point.trace)
-    first = largest(estimate(run.points[0], "ppr") for by in curves.values() for run in by.values())
+    first = largest(
+        estimate(run.analysis.points[0], "ppr") for by in curves.values() for run in by.values()
+    )
     bounded = ratio(times[SCREENED][15], times[SCREENED][11])
     claims = [
         Claim("Highest PPR of any network after 0.1 ns", "near -1", first, high=-0.5),
@@ -84,7 +86,9 @@ def study(bench: StudyRunner) -> Findings:
 
 def _summaries(curves: Curves, key: str) -> dict[float, dict[int, Estimate]]:
     return {
-        substrate: {size: estimate(result.summary, key) for size, result in by_size.items()}
+        substrate: {
+            size: estimate(record.analysis.summary, key) for size, record in by_size.items()
+        }
         for substrate, by_size in curves.items()
     }
 
@@ -112,8 +116,10 @@ def _inside(charges: Floats) -> Estimate:
 def _curve_figure(curves: Curves) -> Figure:
     figure, panels = new_figure(1, len(curves), sharey=True)
     for axes, (substrate, by_size) in zip(panels, curves.items(), strict=True):
-        for (size, result), colour in zip(by_size.items(), palette(len(by_size)), strict=True):
-            wait, ppr, error = (column(result.points, key) for key in ("wait", "ppr", "ppr_error"))
+        for (size, record), colour in zip(by_size.items(), palette(len(by_size)), strict=True):
+            wait, ppr, error = (
+                column(record.analysis.points, key) for key in ("wait", "ppr", "ppr_error")
+            )
             draw_curve(axes, wait, ppr, error, colour, f"L = {size}")
         axes.set(title=substrate_label(substrate), ylabel="PPR")
         logarithmic_x(axes, "Wait", "s")

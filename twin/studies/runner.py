@@ -7,17 +7,17 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
-from nanotwin.result import Result
-from nanotwin.studies.claims import estimate
 from protocols.experiment import Experiment
 from protocols.experiments.control_sweep import ControlSweep
 from protocols.experiments.cutoff import Cutoff
 from protocols.measurement import Mapper
+from protocols.records import Record
 from protocols.runner import run_experiment
 from protocols.settings import Count, Integer, Number, Settings
 from protocols.trace import Estimate
 from protocols.units import Thresholds
 from twin.device import Twin
+from twin.studies.claims import estimate
 
 LATTICES = (3, 5, 7, 9, 11, 13, 15)
 ISOLATED, WEAKLY_SCREENED, SCREENED = SUBSTRATES = (0.0, 0.07, 0.28)
@@ -115,7 +115,7 @@ class StudyRunner:
         """The `precision` and `budget` of an experiment."""
         return {"precision": self.sizes.precision, "budget": self.sizes.budget}
 
-    def run(self, name: str, experiment: Experiment, lattice: Lattice) -> Result:
+    def run(self, name: str, experiment: Experiment, lattice: Lattice) -> Record:
         """Measure an experiment on a network, or finish or read its record."""
         path = self.folder / f"{name}-{lattice.name}.h5"
         record = run_experiment(
@@ -127,14 +127,14 @@ class StudyRunner:
             progress=lambda done, _: self.count_points(path.name, done),
         )
         self.count_points(path.name, len(record.points))
-        return Result(record)
+        return record
 
     def cutoff(self, lattice: Lattice) -> Estimate:
         """Return a network's cutoff frequency, in Hz."""
-        result = self.run("cutoff", Cutoff(**self.averaging), lattice)
-        return estimate(result.summary, "cutoff_frequency")
+        record = self.run("cutoff", Cutoff(**self.averaging), lattice)
+        return estimate(record.analysis.summary, "cutoff_frequency")
 
-    def sweep(self, lattice: Lattice, cutoff_of: Lattice | None = None) -> Result:
+    def sweep(self, lattice: Lattice, cutoff_of: Lattice | None = None) -> Record:
         """Return a network's control sweep, at its own cutoff or at that of another."""
         experiment = ControlSweep(
             frequency=(float(f"{self.cutoff(cutoff_of or lattice).value:.3g}"),),

@@ -1,6 +1,9 @@
 """The cutoff frequency against lattice size and substrate capacitance."""
 
-from nanotwin.studies.bench import (
+from protocols.plots.style import new_figure
+from twin.studies.claims import Claim, Findings, largest, power_law, ratio
+from twin.studies.drawing import draw_against_size
+from twin.studies.runner import (
     ISOLATED,
     LATTICES,
     SCREENED,
@@ -11,9 +14,6 @@ from nanotwin.studies.bench import (
     StudyRunner,
     averaging_effort,
 )
-from nanotwin.studies.claims import Claim, Findings, largest, power_law, ratio
-from nanotwin.studies.drawing import draw_against_size
-from protocols.plots.style import new_figure
 
 TITLE = "Cutoff"
 
@@ -23,10 +23,10 @@ def effort(sizes: Sizes) -> Effort:
     return averaging_effort(sizes, 6 * len(SUBSTRATES) * len(LATTICES), 0.6)
 
 
-def study(bench: StudyRunner) -> Findings:
+def study(runner: StudyRunner) -> Findings:
     """Find the cutoff of all 21 networks."""
     cutoffs = {
-        substrate: {size: bench.cutoff(Lattice(size, substrate)) for size in LATTICES}
+        substrate: {size: runner.cutoff(Lattice(size, substrate)) for size in LATTICES}
         for substrate in SUBSTRATES
     }
     screening = largest(

@@ -7,7 +7,16 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from nanotwin.studies.bench import (
+from protocols.arrays import Floats
+from protocols.electrodes import PAPER_ELECTRODES, PAPER_INPUT
+from protocols.plots.style import new_figure
+from protocols.trace import Estimate
+from twin.device import Twin
+from twin.electrostatics import Electrostatics
+from twin.field import lattice_matrices, mean_couplings
+from twin.studies.claims import Claim, Findings, exact, ratio
+from twin.studies.drawing import draw_distributions, substrate_label
+from twin.studies.runner import (
     ISOLATED,
     LATTICES,
     SCREENED,
@@ -18,15 +27,6 @@ from nanotwin.studies.bench import (
     Sizes,
     StudyRunner,
 )
-from nanotwin.studies.claims import Claim, Findings, exact, ratio
-from nanotwin.studies.drawing import draw_distributions, substrate_label
-from protocols.arrays import Floats
-from protocols.plots.style import new_figure
-from protocols.stimulus import INPUT
-from protocols.trace import Estimate
-from twin.device import Twin
-from twin.electrostatics import Electrostatics
-from twin.field import lattice_matrices, mean_couplings
 
 TITLE = "Electrostatics"
 
@@ -49,11 +49,11 @@ def effort(sizes: Sizes) -> Effort:
     return Effort(0, 35 * (sizes.field_resolution / 12) ** 3)
 
 
-def study(bench: StudyRunner) -> Findings:
+def study(runner: StudyRunner) -> Findings:
     """Calculate the matrices of all 21 networks, and solve the field of one."""
     lattices = [Lattice(size, substrate) for substrate in SUBSTRATES for size in LATTICES]
     networks = {lattice: lattice.twin().electrostatics for lattice in lattices}
-    resolutions = (bench.sizes.field_resolution, 3 * bench.sizes.field_resolution // 4)
+    resolutions = (runner.sizes.field_resolution, 3 * runner.sizes.field_resolution // 4)
     solved = [
         lattice_matrices(_SOLVED_LATTICE, *_GEOMETRY, resolution=resolution)
         for resolution in (resolutions if find_spec("pyamg") else ())
@@ -128,7 +128,7 @@ def _field_claims(solved: list[Matrices]) -> list[Claim]:
 def _profile(coupling: Floats) -> Floats:
     """Return the coupling to the input along the column that leads to the output."""
     size = math.isqrt(len(coupling))
-    return coupling[(size - 1) // 2 :: size, INPUT]
+    return coupling[(size - 1) // 2 :: size, PAPER_ELECTRODES.index(PAPER_INPUT)]
 
 
 def _threshold_figure(networks: Networks) -> Figure:

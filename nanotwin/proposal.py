@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from nanotwin.designing.needs import (
+from nanotwin.report import Page, write_new
+from protocols.analysis.rows import entries
+from protocols.trace import Estimate
+from protocols.units import format_quantity
+from twin.design.candidate_run import CandidateRun
+from twin.design.needs import (
     CUTOFF_FACTOR,
     LEAST_TRACE,
     MEMORY_TIME_FACTOR,
     RESISTANCE_RANGE,
 )
-from nanotwin.designing.rules import JUNCTION_CAPACITANCE, PARTICLES
-from nanotwin.designing.trial import CandidateRun
-from nanotwin.report import Page, write_new
-from protocols.analysis.rows import entries
-from protocols.trace import Estimate
-from protocols.units import format_quantity
+from twin.design.rules import JUNCTION_CAPACITANCE, PARTICLES
 from twin.device import Twin
 from twin.field import oxide_thickness_for
 

@@ -5,21 +5,21 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.result import Result
-from nanotwin.studies.bench import Effort, Lattice, Sizes, StudyRunner, sweep_seconds
-from nanotwin.studies.claims import Claim, Findings, estimate, largest, ratio, smallest
-from nanotwin.studies.drawing import draw_distributions
-from nanotwin.studies.volumes import Volumes, distortions, percentile_gap
 from protocols.plots.series import add_legend, draw_curve, palette
 from protocols.plots.style import new_figure
+from protocols.records import Record
 from protocols.trace import Estimate
+from twin.studies.claims import Claim, Findings, estimate, largest, ratio, smallest
+from twin.studies.drawing import draw_distributions
+from twin.studies.runner import Effort, Lattice, Sizes, StudyRunner, sweep_seconds
+from twin.studies.volumes import Volumes, distortions, percentile_gap
 
 TITLE = "Disorder"
 
 _UNIFORM = Lattice(9)
 _BASELINE = "uniform"
 
-Ensembles = dict[str, dict[str, Result]]
+Ensembles = dict[str, dict[str, Record]]
 
 
 def effort(sizes: Sizes) -> Effort:
@@ -28,15 +28,15 @@ def effort(sizes: Sizes) -> Effort:
     return Effort(sweeps * (sizes.configurations + 3), sweeps * sweep_seconds(sizes, _UNIFORM.size))
 
 
-def study(bench: StudyRunner) -> Findings:
+def study(runner: StudyRunner) -> Findings:
     """Sweep the controls of disordered 9 x 9 lattices."""
-    lattices = [_UNIFORM._replace(realisation=seed) for seed in range(bench.sizes.realisations)]
-    uniform = bench.sweep(_UNIFORM)
+    lattices = [_UNIFORM._replace(realisation=seed) for seed in range(runner.sizes.realisations)]
+    uniform = runner.sweep(_UNIFORM)
     ensembles = {
         "shared frequency": {
-            f"shared {each.name}": bench.sweep(each, _UNIFORM) for each in lattices
+            f"shared {each.name}": runner.sweep(each, _UNIFORM) for each in lattices
         },
-        "own cutoff": {each.name: bench.sweep(each) for each in lattices},
+        "own cutoff": {each.name: runner.sweep(each) for each in lattices},
     }
     disordered = {name: run for sweeps in ensembles.values() for name, run in sweeps.items()}
     volumes = Volumes({_BASELINE: uniform} | disordered)
@@ -45,7 +45,7 @@ def study(bench: StudyRunner) -> Findings:
         for drive, sweeps in ensembles.items()
         for claim in _claims(drive, sweeps, uniform, volumes)
     ]
-    cutoffs = [bench.cutoff(lattice).value / 1e6 for lattice in lattices]
+    cutoffs = [runner.cutoff(lattice).value / 1e6 for lattice in lattices]
     note = (
         f"The shared frequency is the uniform network's cutoff. The disordered networks' own lie "
         f"between {min(cutoffs):.3g} and {max(cutoffs):.3g} MHz. The paper drives each at its own."
@@ -55,7 +55,7 @@ def study(bench: StudyRunner) -> Findings:
 
 
 def _claims(
-    drive: str, sweeps: dict[str, Result], uniform: Result, volumes: Volumes
+    drive: str, sweeps: dict[str, Record], uniform: Record, volumes: Volumes
 ) -> list[Claim]:
     doubt = volumes.doubt([_BASELINE, *sweeps])
     values = [volumes[name].value for name in sweeps]
@@ -63,7 +63,7 @@ def _claims(
     gain = ratio(mean, volumes[_BASELINE])
     least = smallest(volumes.relative(name, _BASELINE) for name in sweeps)
     shift = percentile_gap(distortions(*sweeps.values()), distortions(uniform), (50, 50))
-    every = (estimate(row, "thd") for result in sweeps.values() for row in result.points)
+    every = (estimate(row, "thd") for record in sweeps.values() for row in record.analysis.points)
     # Where the fundamental is lost in noise, a THD of any size can occur.
     highest = largest(
         [each for each in every if each.error < 0.1] or [Estimate(math.nan, math.nan)]
@@ -76,7 +76,7 @@ def _claims(
     ]
 
 
-def _figure(ensembles: Ensembles, uniform: Result, volumes: Volumes) -> Figure:
+def _figure(ensembles: Ensembles, uniform: Record, volumes: Volumes) -> Figure:
     figure, (volume, distortion) = new_figure(1, 2)
     volume.axhline(1, color="grey", linewidth=0.8)
     for index, (drive, sweeps) in enumerate(ensembles.items()):

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from nanotwin.designing.needs import Needs
-from nanotwin.designing.proposal import Design
-from nanotwin.designing.search import find_best, other_layouts
+from nanotwin.proposal import Design
 from nanotwin.report import require_new
+from twin.design.needs import Needs
+from twin.design.search import find_best, other_layouts
 
 __all__ = ["design"]
 

@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-from nanotwin.designing.needs import LEAST_TRACE, Needs
-from nanotwin.designing.rules import Candidate
 from protocols.analysis.rows import UNKNOWN, Row
 from protocols.experiment import Analysis, Experiment
 from protocols.experiments.cutoff import Cutoff
 from protocols.experiments.paired_pulse import PairedPulse
 from protocols.runner import run_experiment
 from protocols.trace import Estimate
+from twin.design.needs import LEAST_TRACE, Needs
+from twin.design.rules import Candidate
 from twin.device import Twin
 
 # The precision of the cutoff and of the PPR, and the budget of a point in s.
@@ -19,7 +19,7 @@ _ROUGH = (0.04, 0.03, 0.2)
 _FINE = (0.02, 0.015, 0.5)
 # A stretched exponential fixes its mean time poorly, so a wanted time needs a finer PPR.
 _FINER_FOR_A_TIME = 2.5
-# Three more than the protocol's own, since the largest lattices still relax after those.
+# The waits are width x 2^k, up to eight times the usual longest: large lattices are slow.
 _WAIT_DOUBLINGS = range(-10, 10)
 # The cutoff is sought within this factor of its forecast.
 _CUTOFF_REACH = 1e3
@@ -63,7 +63,8 @@ class CandidateRun:
     def misses(self) -> tuple[float, float]:
         """How far the simulated cutoff and memory time are off, in tolerances."""
         time, error = self.memory_time
-        # Until it is confirmed a time may lean on its error; then the error counts against it.
+        # During the search, any time within one error may meet the need, so that noise drops no
+        # good candidate. The confirmed one must meet it at both ends of its error bar.
         ends = [self.needs.memory_time_miss(end) for end in (time - error, time, time + error)]
         memory_time_miss = max(ends) if self.stage is Stage.CONFIRMED else min(ends)
         return self.needs.cutoff_miss(self.cutoff_frequency.value), memory_time_miss

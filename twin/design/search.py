@@ -7,9 +7,9 @@ results would mislead.
 from collections.abc import Callable, Sequence
 from statistics import median
 
-from nanotwin.designing.needs import Needs
-from nanotwin.designing.rules import candidates
-from nanotwin.designing.trial import CandidateRun, Stage
+from twin.design.candidate_run import CandidateRun, Stage
+from twin.design.needs import Needs
+from twin.design.rules import candidates
 
 # In the twin's reproducible count of effort, in s, so that a seed fixes the design on any machine.
 _BUDGET = 12.0

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from nanotwin.report import Page
-from nanotwin.studies.bench import Sizes
-from nanotwin.studies.claims import RULE, Findings
+from twin.studies.claims import RULE, Findings
+from twin.studies.runner import Sizes
 
 HEADERS = ("Quantity", "Paper", "Read as", "Ours", "Verdict")
 

@@ -3,14 +3,14 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from nanotwin.studies.bench import Effort, Lattice, Sizes, StudyRunner, averaging_effort
-from nanotwin.studies.claims import Claim, Findings, estimate, exact, ratio
 from protocols.analysis.rows import Row
 from protocols.constants import BOLTZMANN
 from protocols.experiments.dc import DC
 from protocols.plots.series import add_legend, by_temperature, column, draw_curve, palette
 from protocols.plots.style import new_figure
 from protocols.trace import Estimate
+from twin.studies.claims import Claim, Findings, estimate, exact, ratio
+from twin.studies.runner import Effort, Lattice, Sizes, StudyRunner, averaging_effort
 
 TITLE = "Temperature"
 
@@ -27,14 +27,14 @@ def effort(sizes: Sizes) -> Effort:
     return averaging_effort(sizes, curves + len(_ARRHENIUS_TEMPERATURES) * 2, 4.0)
 
 
-def study(bench: StudyRunner) -> Findings:
+def study(runner: StudyRunner) -> Findings:
     """Take I-V curves and zero-bias conductances of the default network."""
     biases = tuple(millivolts / 1e3 for millivolts in _CURVE_MILLIVOLTS)
-    sweep = DC(bias=biases, temperature=_CURVE_TEMPERATURES, **bench.averaging)
-    rows = bench.run("iv", sweep, _LATTICE).points
-    patient = bench.averaging | {"budget": 2 * bench.sizes.budget}
-    near_zero = DC(bias=_ARRHENIUS_BIASES, temperature=_ARRHENIUS_TEMPERATURES, **patient)
-    fit = bench.run("arrhenius", near_zero, _LATTICE).summary
+    sweep = DC(bias=biases, temperature=_CURVE_TEMPERATURES, **runner.averaging)
+    rows = runner.run("iv", sweep, _LATTICE).analysis.points
+    longer = runner.averaging | {"budget": 2 * runner.sizes.budget}
+    near_zero = DC(bias=_ARRHENIUS_BIASES, temperature=_ARRHENIUS_TEMPERATURES, **longer)
+    fit = runner.run("arrhenius", near_zero, _LATTICE).analysis.summary
     electrostatics = _LATTICE.twin().electrostatics
     ohmic = electrostatics.ohmic_conductance
 

@@ -1,0 +1,1 @@
+"""The studies of Mensing, van der Wiel and Heuer, repeated through the public protocols."""
