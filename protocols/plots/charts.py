@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 
 from protocols.analysis.rows import grouped
@@ -13,6 +16,8 @@ from protocols.plots.style import literal, new_figure, si_scale
 from protocols.results import Analysis, Chart, ColourMap, Curve, values_at
 
 _MAX_MAPS = 6
+# Points that leave a grid emptier than this do not lie on one, and are drawn as dots.
+_MOST_CELLS_A_POINT = 4
 
 
 def chart_figures(charts: Sequence[Chart], analysis: Analysis) -> dict[str, Figure]:
@@ -99,19 +104,26 @@ def _map(chart: ColourMap, analysis: Analysis, rows: list[int]) -> Figure:
     scales, labels = zip(*(_scale(analysis, key) for key in keys), strict=True)
     x, y, z = (_numbers(analysis, key)[rows] / by for key, by in zip(keys, scales, strict=True))
     (across, column), (up, row) = (np.unique(each, return_inverse=True) for each in (x, y))
-    grid = np.full((len(up), len(across)), np.nan)
-    grid[row, column] = z
-    largest = float(np.nanmax(np.abs(z), initial=0.0)) or 1.0
-    # White stands for zero, so that blockade shows as such.
-    mesh = axes.pcolormesh(
-        across, up, grid, shading="nearest", cmap="RdBu_r", vmin=-largest, vmax=largest
-    )
+    colours = _colour_scale(z)
+    mesh: Collection
+    if min(len(across), len(up)) > 1 and len(across) * len(up) <= _MOST_CELLS_A_POINT * len(z):
+        grid = np.full((len(up), len(across)), np.nan)
+        grid[row, column] = z
+        mesh = axes.pcolormesh(across, up, grid, shading="nearest", **colours)
+    else:
+        mesh = axes.scatter(x, y, min(6e4 / len(z), 60), z, marker="s", linewidths=0, **colours)
     mesh.set_rasterized(True)
     axes.set_facecolor("0.8")
     axes.grid(False)
     _label(axes, *labels[:2])
     figure.colorbar(mesh, label=labels[2])
     return figure
+
+
+def _colour_scale(values: Floats) -> dict[str, Colormap | Normalize]:
+    """Return colours in which white stands for zero, so that blockade shows as such."""
+    largest = float(np.abs(values[np.isfinite(values)]).max(initial=0.0)) or 1.0
+    return {"cmap": colormaps["RdBu_r"], "norm": Normalize(-largest, largest)}
 
 
 def _label(axes: Axes, x: str, y: str) -> None:
