@@ -10,11 +10,11 @@ from protocols.constants import VACUUM_PERMITTIVITY
 
 
 def mutual_capacitance(
-    first_radius: ArrayLike, second_radius: ArrayLike, gap: float, permittivity: float
+    first_radius: ArrayLike, second_radius: ArrayLike, gap: ArrayLike, permittivity: float
 ) -> Floats:
     """Return the mutual capacitance in F, for radii and a surface gap in m (image series)."""
     first, second = np.asarray(first_radius, dtype=float), np.asarray(second_radius, dtype=float)
-    distance = first + second + gap
+    distance = first + second + np.asarray(gap, dtype=float)
     decay = np.arccosh((distance**2 - first**2 - second**2) / (2 * first * second))
     # Terms fall as exp(-n decay): 37 e-foldings exhaust a float64.
     orders = range(1, math.ceil(37 / np.min(decay)) + 2)
