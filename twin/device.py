@@ -2,23 +2,28 @@
 
 import hashlib
 import json
+import math
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from protocols.device import Capabilities, Device
+from protocols.electrodes import Ability, Electrode
 from protocols.errors import InputError, LimitError
 from protocols.signals import Sinusoid
 from protocols.stimulus import Observable, Stimulus
 from protocols.trace import MAX_BATCHES, Trace
+from protocols.units import format_quantity
 from twin.electrostatics import Electrostatics
 from twin.network import build_network
 from twin.settings import TwinSettings
 
 if TYPE_CHECKING:
+    from twin.budget import Attempt
     from twin.model import CompiledNetwork
     from twin.schedule import Schedule
 
@@ -27,6 +32,14 @@ MAX_TEMPERATURE = 100_000.0
 MAX_TRACKED_VALUES = 50_000_000
 MAX_CYCLES = 10**15
 MAX_PERIODS_IN_A_CYCLE = 100_000
+MAX_REAL_TIME_COST = 120.0
+"""Nominal seconds that a stimulus which forbids time compression may take."""
+
+SHORTENED = (
+    "The budget was too small for this stimulus, so the twin took fewer repeats and may have "
+    "settled, averaged or followed it for less long than it should. Take the result as rough, "
+    "or raise the budget."
+)
 
 # Nominal seconds of Python around the kernel, for each acquisition.
 _OVERHEAD = 1e-3
@@ -60,6 +73,7 @@ class Twin(Device):
         self.workers = workers
         self._charges = np.zeros(self.network.particles + 1, np.int64)
         self._acquisitions = 0
+        self._floating_models: dict[tuple[str, ...], CompiledNetwork] = {}
 
     def __repr__(self) -> str:
         keys = self.description.model_dump(exclude_unset=True)
@@ -81,7 +95,8 @@ class Twin(Device):
         relaxation_time = self._model.relaxation_time(self.description.temperature)
         return Capabilities(
             observables=frozenset(Observable),
-            voltage_limits=(MAX_VOLTAGE,) * 8,
+            electrodes=[self._electrode(name) for name in self.network.electrodes],
+            simulated=True,
             threshold=self.electrostatics.threshold,
             independent=self.description.memory == "fresh",
             first_repeats=MAX_BATCHES,
@@ -91,6 +106,13 @@ class Twin(Device):
     def settings(self) -> dict[str, Any]:
         """Return the keys of its twin file, in SI units."""
         return self.description.model_dump(mode="json")
+
+    def restate(self, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the settings of an older record with the keys that it lacks at their defaults."""
+        try:
+            return TwinSettings(**stored).model_dump(mode="json")
+        except InputError:
+            return dict(stored)
 
     def details(self) -> dict[str, Any]:
         """Return its mean parameters, the places of its particles, and doubts about the model."""
@@ -119,6 +141,8 @@ class Twin(Device):
 
     def check(self, stimulus: Stimulus) -> None:
         """Refuse what would not fit into memory or into the kernel's numbers."""
+        from twin.ensemble import needs_charges
+
         super().check(stimulus)
         if self._temperature(stimulus) > MAX_TEMPERATURE:
             raise LimitError(f"The twin's temperature is limited to {MAX_TEMPERATURE:g} K.")
@@ -130,32 +154,73 @@ class Twin(Device):
                 f"One cycle holds more than {MAX_PERIODS_IN_A_CYCLE:,} periods of a sinusoid, "
                 "which needs too many time slices. Make the cycle one period and raise its count."
             )
-        if stimulus.observables & {Observable.POTENTIALS, Observable.CHARGES}:
+        if stimulus.roles.unconnected:
+            self._model_for(stimulus)
+        if needs_charges(stimulus):
             values = MAX_BATCHES * (len(stimulus.edges) - 1) * self.network.particles
             if values > MAX_TRACKED_VALUES:
                 raise LimitError(
                     f"Potentials or charges at every sample would be {values:,} values; the limit "
                     f"is {MAX_TRACKED_VALUES:,}. Use fewer samples."
                 )
+        if stimulus.real_time and self.description.compression:
+            self._require_affordable(stimulus)
 
     def duration(self, stimulus: Stimulus) -> float:
-        """Estimate the seconds of one core, to within a factor of a few."""
-        from twin.ensemble import least_settling
+        """Guess the seconds of one core, to within a factor of a few, without simulating."""
+        from twin.ensemble import planned_steps
+
+        return self._cost(stimulus, planned_steps(stimulus, self._schedule(stimulus)))
+
+    def sampled_duration(self, stimulus: Stimulus) -> float:
+        """Estimate the `Trace.cost` of `acquire`, in s, from a simulation of about 10 ms."""
+        from twin.budget import measured_hop_rate
+        from twin.ensemble import planned_steps
 
         schedule = self._schedule(stimulus)
-        steps = least_settling(stimulus, schedule) * schedule.expected_steps(schedule.settling)
-        steps += schedule.passes * schedule.expected_steps(schedule.averaging)
-        return self._cost(stimulus.repeats * steps)
+        schedule.hop_rate = measured_hop_rate(self._model_for(stimulus), schedule)
+        return self._cost(stimulus, planned_steps(stimulus, schedule))
 
     def acquire(self, stimulus: Stimulus) -> Trace:
-        """Simulate a stimulus."""
+        """Simulate a stimulus, however long that takes."""
+        from twin.budget import Attempt
+
+        self.check(stimulus)
+        return self._play(Attempt(stimulus, self._schedule(stimulus)))
+
+    def acquire_within(self, stimulus: Stimulus, budget: float) -> Trace:
+        """Simulate a stimulus as `acquire` does, or shortened if it would cost over `budget` s.
+
+        The cost stays below 1.5 budgets, or that of a few hundred steps for each sample. A
+        shortened trace has a warning, and its details give the `unshortened_cost`.
+        """
+        from twin.budget import attempts
+        from twin.ensemble import OutOfSteps
+
+        if stimulus.real_time or math.isinf(budget):
+            return self.acquire(stimulus)
+        self.check(stimulus)
+        model, lost_steps = self._model_for(stimulus), 0
+        steps = max(budget, _OVERHEAD) / model.step_cost
+        for attempt in attempts(model, stimulus, self._schedule, steps):
+            try:
+                trace = self._play(attempt, lost_steps)
+                break
+            except OutOfSteps:
+                lost_steps += attempt.most_steps
+        if attempt.unshortened_steps is None:
+            return trace
+        cost = self._cost(stimulus, attempt.unshortened_steps)
+        details = {**trace.details, "shortened": True, "unshortened_cost": cost}
+        return replace(trace, warnings=(*trace.warnings, SHORTENED), details=details)
+
+    def _play(self, attempt: "Attempt", lost_steps: int = 0) -> Trace:
         from twin.ensemble import Ensemble
         from twin.readout import read_out
 
-        self.check(stimulus)
-        schedule = self._schedule(stimulus)
-        workers = self.workers or _available_cores()
-        ensemble = Ensemble(self._model, stimulus, schedule, self._seeds(stimulus), workers)
+        stimulus, schedule, most_steps, _ = attempt
+        model, workers = self._model_for(stimulus), self.workers or _available_cores()
+        ensemble = Ensemble(model, stimulus, schedule, self._seeds(stimulus), workers, most_steps)
         if self.description.memory == "fresh":
             tally = ensemble.play_fresh()
         else:
@@ -163,8 +228,41 @@ class Twin(Device):
             charges = self._charges.copy()
             tally = ensemble.play_carried(charges)
             self._charges, self._acquisitions = charges, self._acquisitions + 1
-        temperature, cost = self._temperature(stimulus), self._cost(ensemble.steps)
-        return read_out(self._model, stimulus, schedule, ensemble, tally, temperature, cost)
+        roles, temperature = stimulus.roles, self._temperature(stimulus)
+        probed = self.network.touched(roles.output)[0] if roles.read is Observable.VOLTAGE else None
+        trace = read_out(model, stimulus, schedule, ensemble, tally, temperature, probed)
+        return replace(trace, cost=self._cost(stimulus, ensemble.steps + lost_steps))
+
+    def _electrode(self, name: str) -> Electrode:
+        abilities, touched = set(Ability), len(self.network.touched(name))
+        # Left floating, a lead on several particles would carry current between them, and the
+        # substrate would couple them all. Neither is an ideal voltmeter.
+        if touched > 1 or name == self.network.gate:
+            abilities.remove(Ability.FLOAT)
+        if touched != 1:
+            abilities.remove(Ability.READ_VOLTAGE)
+        return Electrode(name, MAX_VOLTAGE, frozenset(abilities))
+
+    def _require_affordable(self, stimulus: Stimulus) -> None:
+        cost = self.sampled_duration(stimulus)
+        if cost > MAX_REAL_TIME_COST:
+            longest = format_quantity(stimulus.cycle_time * MAX_REAL_TIME_COST / cost / 2, "s")
+            raise LimitError(
+                f"True shot noise needs every hop, and {format_quantity(stimulus.cycle_time, 's')}"
+                f" of them would take the twin about {float(f'{cost:.2g}'):,.0f} s. Record "
+                f"{longest} or less, or set compression = false in the twin file to wait that long."
+            )
+
+    def _model_for(self, stimulus: Stimulus) -> "CompiledNetwork":
+        """Return the model without the leads that a stimulus leaves floating."""
+        floating = tuple(sorted(stimulus.roles.unconnected))
+        if not floating:
+            return self._model
+        if (model := self._floating_models.get(floating)) is None:
+            model = type(self._model)(Electrostatics(self.network.with_floating(floating)))
+            # Only the latest is kept, since that of a large network fills half a gigabyte.
+            self._floating_models = {floating: model}
+        return model
 
     @cached_property
     def _model(self) -> "CompiledNetwork":
@@ -181,10 +279,11 @@ class Twin(Device):
         from twin.schedule import Schedule
 
         temperature = self._temperature(stimulus)
-        return Schedule(self._model, stimulus, temperature, self.description.compression)
+        compress = self.description.compression and not stimulus.real_time
+        return Schedule(self._model_for(stimulus), stimulus, temperature, compress)
 
-    def _cost(self, steps: float) -> float:
-        return _OVERHEAD + steps * self._model.step_cost
+    def _cost(self, stimulus: Stimulus, steps: float) -> float:
+        return _OVERHEAD + steps * self._model_for(stimulus).step_cost
 
     def _seeds(self, stimulus: Stimulus) -> np.random.SeedSequence:
         # Asking for more observables must not change the trajectories.

@@ -1,20 +1,16 @@
 """Play the repeats of a schedule on several threads, settling them first."""
 
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from protocols.arrays import Floats
 from protocols.stimulus import Observable, Stimulus
 from protocols.trace import MAX_BATCHES
-from twin.kernel import Integers, Slices, Tally, simulate
+from twin.kernel import Integers, Slices, Tally
 from twin.model import CompiledNetwork
 from twin.schedule import Schedule
+from twin.threads import UNLIMITED, Job, new_tally, run_kernel
 
 # In relaxation times of the network.
 _FIRST_WINDOW = 25
@@ -23,8 +19,16 @@ _SELF_SETTLING_CYCLE = 2000
 
 _FEWEST_TO_SEE_DRIFT = 8
 _DRIFT_IN_ERRORS = 3.5
-# Below this many steps, handing over to threads costs more than it saves.
-_WORTH_THREADS = 5000
+
+
+class OutOfSteps(Exception):
+    """An ensemble needs more steps than it was allowed; what it had played is lost."""
+
+
+def needs_charges(stimulus: Stimulus) -> bool:
+    """Return whether the mean charge of every particle must be kept for each sample."""
+    wanted = stimulus.observables | {stimulus.roles.read}
+    return bool(wanted & {Observable.POTENTIALS, Observable.CHARGES, Observable.VOLTAGE})
 
 
 def first_window(schedule: Schedule) -> int:
@@ -41,13 +45,20 @@ def least_settling(stimulus: Stimulus, schedule: Schedule) -> int:
     return max(short, schedule.passes // 4)
 
 
+def planned_steps(stimulus: Stimulus, schedule: Schedule) -> float:
+    """Return the kernel steps that a stimulus should take if no drift is seen."""
+    steps = least_settling(stimulus, schedule) * schedule.expected_steps(schedule.settling)
+    steps += schedule.passes * schedule.expected_steps(schedule.averaging)
+    return stimulus.repeats * steps
+
+
 def _settles_within_a_cycle(schedule: Schedule) -> bool:
     long = schedule.simulated_time >= _SELF_SETTLING_CYCLE * schedule.relaxation_time
     return long and not schedule.settling.lead_steps.any()
 
 
 class Ensemble:
-    """The repeats of one acquisition.
+    """The repeats of one acquisition. Playing raises `OutOfSteps` past `most_steps`.
 
     Attributes
     ----------
@@ -66,8 +77,12 @@ class Ensemble:
         schedule: Schedule,
         seeds: np.random.SeedSequence,
         workers: int,
+        most_steps: int = UNLIMITED,
     ) -> None:
         self._model, self._stimulus, self._schedule = model, stimulus, schedule
+        self._most_steps = most_steps
+        output = model.electrostatics.network.electrodes.index(stimulus.roles.output)
+        self._tables = model.tables_for(output)
         self._keys = iter(seeds.generate_state(32, np.uint64))
         self._batches = min(stimulus.repeats, MAX_BATCHES)
         self._workers = min(workers, self._batches)
@@ -99,7 +114,7 @@ class Ensemble:
 
     def _average(self, charges: Integers, dropped: tuple[int, int], carried: bool) -> Tally:
         stimulus, schedule = self._stimulus, self._schedule
-        tracked = bool(stimulus.observables & {Observable.POTENTIALS, Observable.CHARGES})
+        tracked = needs_charges(stimulus)
         counts = (stimulus.repeats, dropped, schedule.passes)
         return self._play(schedule.averaging, charges, *counts, carried=carried, tracked=tracked)
 
@@ -114,7 +129,8 @@ class Ensemble:
         limit = window * _LONGEST_SETTLING // _FIRST_WINDOW
         earlier = self._signature(charges, window, window)
         played = 2 * window
-        while played < limit:
+        # Each window doubles the steps so far, and the averaging must still be paid for.
+        while played < limit and 4 * self.steps <= self._most_steps:
             later = self._signature(charges, 0, played)
             played *= 2
             change = later - earlier
@@ -146,42 +162,17 @@ class Ensemble:
         tracked: bool = False,
     ) -> Tally:
         batches, samples = self._batches, len(self._stimulus.edges) - 1
-        tally = Tally(
-            charges,
-            flow=np.zeros((batches, samples, 2)),
-            occupancy=np.zeros((batches, samples if tracked else 0, charges.shape[1])),
-            steps=np.zeros(batches, np.int64),
-            counted_time=np.zeros(batches),
-        )
-        work = repeats * (max(dropped) + kept) * self._schedule.expected_steps(slices)
+        tally = new_tally(charges, batches, samples, tracked=tracked)
         counts = (int(repeats), (int(dropped[0]), int(dropped[1])), int(kept))
-        job = (self._model.tables, slices, tally, *counts, carried, next(self._keys))
-        _run(job, batches, 0 if work < _WORTH_THREADS else 1 if carried else self._workers)
+        job = Job(self._tables, slices, tally, *counts, carried, next(self._keys))
+        run_kernel(
+            job,
+            threads=1 if carried else self._workers,
+            expected_steps=repeats * (max(dropped) + kept) * self._schedule.expected_steps(slices),
+            step_cost=self._model.step_cost,
+            most_steps=self._most_steps - self.steps,
+        )
         self.steps += int(tally.steps.sum())
+        if self.steps > self._most_steps:
+            raise OutOfSteps
         return tally
-
-
-@cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Return lasting threads; a forked child has another `process` and so gets its own."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="twin")
-
-
-def _run(job: tuple[Any, ...], batches: int, threads: int) -> None:
-    """Share the batches among threads, which leaves this one free to answer Ctrl-C."""
-    stop = np.zeros(1, np.int64)
-    # With threads the range is empty: that compiles here, where Ctrl-C reaches the compiler.
-    simulate(*job, (0, 0 if threads else batches), stop)
-    if not threads:
-        return
-    pool = _pool(threads, os.getpid())
-    shares = pairwise(batches * share // threads for share in range(threads + 1))
-    try:
-        tasks = [pool.submit(simulate, *job, share, stop) for share in shares]
-        # On Windows, only a wait with a timeout lets Ctrl-C through.
-        while wait(tasks, timeout=0.1).not_done:
-            pass
-    finally:
-        stop[0] = 1
-    for task in tasks:
-        task.result()

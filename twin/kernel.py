@@ -31,6 +31,7 @@ _REBUILD_INTERVAL = 4096
 # Further uphill than this many kT, a rate is below 1e-300 of its prefactor.
 _FROZEN = 700.0
 _DRAWS = 128
+_STEPS_BETWEEN_REPORTS = 256
 # In V. It keeps the total above zero and all products clear of denormals.
 _LEAST_BOUND = 2.0**-80
 _LOG_2 = np.float32(math.log(2))
@@ -69,8 +70,9 @@ class Slices(NamedTuple):
     duration: Floats  # (slices,): as simulated
     weight: Floats  # (slices,): real over simulated duration
     sample: Integers  # (slices,)
-    lead_steps: Integers  # (slices,): above 0, a hold is extrapolated after this many steps
+    lead_steps: Integers  # (slices,): above 0, the rest is extrapolated after this many steps
     follow_ratio: Floats  # (slices,): the part then extrapolated from, relative to that lead
+    follow_steps: int  # above 0, that part is itself cut short after this many steps
     thermal_voltage: float
     probe_interval: int  # above 0, conduction comes from rates, probed once in so many candidates
 
@@ -83,6 +85,7 @@ class Tally(NamedTuple):
     occupancy: Floats  # (batches, samples or 0, nodes): charge integrated over real time
     steps: Integers  # (batches,)
     counted_time: Floats  # (batches,): simulated time in which the counted charge flowed
+    demand: Floats  # (slices or 0,): the steps that real time would have taken; one thread only
 
 
 class _Job(NamedTuple):
@@ -109,10 +112,12 @@ _STATE = np.dtype(
         *((name, np.int64) for name in ("batch", "repeat", "cycle")),  # Dropped cycles are below 0.
         *((name, np.uint64) for name in ("index", "previous", "sample")),  # Of the slice.
         *((name, np.int64) for name in ("steps", "next_rebuild", "until_chore", "lead_ends")),
+        *((name, np.int64) for name in ("reported_steps", "steps_before_stretch")),
         *((name, np.uint64) for name in ("counter", "drawn", "junction")),
         *((name, np.float32) for name in ("mark", "total")),
         *((name, np.float64) for name in ("hazard", "time", "end", "per_duration", "weight")),
-        ("left", np.float64),  # Above 0, the time of a hold that is still to be extrapolated.
+        ("left", np.float64),  # Above 0, the time of a slice that is still to be extrapolated.
+        ("follow_ratio", np.float64),
         *((name, np.float64) for name in ("tunnelled", "displaced", "ohmic", "expected")),
         ("counted_time", np.float64),
     ],
@@ -428,13 +433,20 @@ def _ohmic_flow(voltage: Singles, tables: Tables, slices: Slices, index: int, pa
     return flow
 
 
+@_inlined
+def _report_steps(tally: Tally, state: Any) -> None:
+    """Add a walker's latest steps to the tally, where all threads can see them."""
+    tally.steps[state.batch] += state.steps - state.reported_steps
+    state.reported_steps = state.steps
+
+
 @_private(_nrt=False)
 def _next_repeat(job: _Job, walker: _Walker) -> bool:
     """Store the repeat that a walker has played, and start its next; False if none is left."""
     state, tally = walker.state[0], job.tally
     while state.cycle == job.kept:
         if state.repeat >= 0:
-            tally.steps[state.batch] += state.steps
+            _report_steps(tally, state)
             tally.counted_time[state.batch] += state.counted_time
             for node in range(len(walker.charges)):
                 tally.charges[0 if job.carried else state.batch, node] = walker.charges[node]
@@ -454,15 +466,16 @@ def _next_repeat(job: _Job, walker: _Walker) -> bool:
         # A random start makes every candidate equally likely to be probed.
         state.until_chore = 1 + int(walker.randoms[0, 0] * job.chore_interval)
         state.cycle = -job.dropped[0 if first else 1]
-        state.steps = state.next_rebuild = state.previous = state.counted_time = 0
+        state.steps = state.reported_steps = state.next_rebuild = 0
+        state.previous = state.counted_time = 0
     return True
 
 
 @_inlined
 def _begin_stretch(state: Any, duration: float, weight: float, lead_ends: int) -> None:
-    """Start the clock of a slice, or of the part of a hold that stands for the rest of it."""
+    """Start the clock of a slice, or of the short stretch that stands for the rest of it."""
     state.end, state.per_duration = duration, 1 / duration
-    state.weight, state.lead_ends = weight, lead_ends
+    state.weight, state.lead_ends, state.steps_before_stretch = weight, lead_ends, state.steps
     state.time = state.left = 0.0
     state.tunnelled = state.displaced = state.ohmic = state.expected = 0.0
 
@@ -489,6 +502,7 @@ def _begin_slice(job: _Job, walker: _Walker) -> None:
     state.previous, state.sample = index, slices.sample[index]
     lead_ends = state.steps + slices.lead_steps[index] if slices.lead_steps[index] else -1
     _begin_stretch(state, slices.duration[index], slices.weight[index], lead_ends)
+    state.follow_ratio = slices.follow_ratio[index]
 
 
 @_inlined
@@ -505,13 +519,18 @@ def _end_stretch(job: _Job, walker: _Walker) -> bool:
         tally.flow[batch, state.sample, TUNNEL] += conducted
         tally.flow[batch, state.sample, DISPLACEMENT] += state.displaced
         state.counted_time += 0.0 if state.left else state.end
+        if len(tally.demand):
+            tally.demand[state.index] += state.weight * (state.steps - state.steps_before_stretch)
         if tally.occupancy.shape[1]:
             held, occupancy = state.weight * state.end, tally.occupancy[batch, state.sample]
             for node in range(len(occupancy)):
                 occupancy[node] += held * walker.charges[node]
     if state.left:
-        duration = min(state.left, state.end * slices.follow_ratio[state.index])
-        _begin_stretch(state, duration, state.left / duration, -1)
+        duration = min(state.left, state.end * state.follow_ratio)
+        cut_at = state.steps + slices.follow_steps if slices.follow_steps else -1
+        _begin_stretch(state, duration, state.weight * state.left / duration, cut_at)
+        # If this stretch is cut short too, the next must be shorter, or none would ever end.
+        state.follow_ratio = 0.25
         if probing:
             # The lead ended on a probe, and a full interval from there would miss some.
             bits = _scramble(state.counter + np.uint64(state.steps))
@@ -605,13 +624,23 @@ def _step(job: _Job, walker: _Walker) -> bool:
 
 
 @_private(_nrt=False)
-def _walk(job: _Job, first: _Walker, second: _Walker, stop: Integers) -> None:
+def _walk(job: _Job, first: _Walker, second: _Walker, most_steps: int, stop: Integers) -> None:
     """Let two walkers take steps in turn, until both have played their batches."""
     first_busy = first.state[0].batch < job.last_batch
     second_busy = second.state[0].batch < job.last_batch
     while (first_busy or second_busy) and not stop[0]:
-        first_busy = first_busy and _step(job, first)
-        second_busy = second_busy and _step(job, second)
+        for _ in range(_STEPS_BETWEEN_REPORTS):
+            first_busy = first_busy and _step(job, first)
+            second_busy = second_busy and _step(job, second)
+        if first_busy:
+            _report_steps(job.tally, first.state[0])
+        if second_busy:
+            _report_steps(job.tally, second.state[0])
+        steps = 0
+        for batch in range(len(job.tally.steps)):
+            steps += job.tally.steps[batch]
+        if steps > most_steps:
+            return
 
 
 @_private()
@@ -651,6 +680,7 @@ def simulate(
     carried: bool,
     key: Any,
     batches: tuple[int, int],
+    most_steps: int,
     stop: Integers,
 ) -> None:
     """Play the repeats of a range of batches; repeat r belongs to batch r mod batches.
@@ -658,7 +688,9 @@ def simulate(
     A batch's first repeat goes on from its charges in the tally and drops `dropped[0]` cycles.
     Its others start neutral and drop `dropped[1]`. If `carried`, all repeats form one trajectory
     on the first batch's charges. A repeat's random numbers depend only on `key` and its number.
-    Setting `stop[0]` from another thread ends the call early.
+
+    The call ends early, leaving the tally unfinished, once the steps of all batches pass
+    `most_steps`, or when another thread sets `stop[0]`.
     """
     tight, linear = (
         _tailed_bound(slices.thermal_voltage),
@@ -677,4 +709,4 @@ def simulate(
     )  # fmt: skip
     first = _new_walker(job, batches[0])
     second = _new_walker(job, batches[1] if carried else batches[0] + 1)
-    _walk(job, first, second, stop)
+    _walk(job, first, second, most_steps, stop)

@@ -6,9 +6,9 @@ import numpy as np
 
 from protocols.arrays import Floats
 from protocols.constants import BOLTZMANN, ELEMENTARY_CHARGE
-from protocols.stimulus import OUTPUT
 from twin.electrostatics import Electrostatics
 from twin.kernel import LANES, Singles, Tables
+from twin.stopping import raise_if_stopped
 
 # From this fraction of the barrier on, most hops undo each other, and counting them is noisy.
 _WARM = 0.2
@@ -27,11 +27,11 @@ class CompiledNetwork:
     time_unit
         The kernel's unit of time, in s V.
     pull
-        Junction voltages per electrode volt; shape (8, junctions).
+        Junction voltages per electrode volt; shape (electrodes, junctions).
     offset_voltage
         Junction voltages due to the offset charges, in V.
-    feedthrough
-        The charge that one volt on each electrode pushes to the output, in F.
+    tables
+        What the kernel reads, with no output; `tables_for` adds one.
     step_cost
         The nominal seconds of one core for one step of the kernel.
     """
@@ -49,9 +49,11 @@ class CompiledNetwork:
         self._barrier -= potential[first, second]
         response = self.padded(np.empty((count + 1, 0)))
         for node, row in enumerate(potential):
+            raise_if_stopped()
             response[node, :junctions] = row[first] - row[second]
         kick = self.padded(np.empty((self._width, 0)))
         for junction, (source, target) in enumerate(ends):
+            raise_if_stopped()
             change = potential[target] - potential[source]
             kick[junction, :junctions] = change[first] - change[second]
         offset_potential = (potential[:, :count] * network.offset_charge).sum(axis=1)
@@ -59,9 +61,6 @@ class CompiledNetwork:
         self.time_unit = ELEMENTARY_CHARGE * float(network.resistance.min())
         self.pull = electrostatics.across_junctions(electrostatics.coupling)
         self.offset_voltage = offset_potential[first] - offset_potential[second]
-        to_output = electrostatics.electrode_capacitance[:, OUTPUT]
-        self.feedthrough = (to_output[:, np.newaxis] * electrostatics.coupling).sum(axis=0)
-        self.feedthrough[OUTPUT] -= to_output.sum()
         self.step_cost = 25e-9 + 0.15e-9 * self._width
         self._ohmic_pull = electrostatics.across_junctions(electrostatics.ohmic_coupling)
         hop_nodes = np.zeros((2 * self._width, 2), np.uint32)
@@ -72,8 +71,24 @@ class CompiledNetwork:
             self.padded(self._barrier),
             self.padded(network.resistance.min() / network.resistance),
             hop_nodes,
-            self._hop_charge(),
+            np.zeros((2 * self._width, 3)),
         )
+        self._tables_by_output: dict[int, Tables] = {}
+
+    def tables_for(self, output: int) -> Tables:
+        """Return the tables that count the charge sent to an electrode, given by its number."""
+        if output not in self._tables_by_output:
+            hop_charge = self._hop_charge(output)
+            self._tables_by_output[output] = self.tables._replace(hop_charge=hop_charge)
+        return self._tables_by_output[output]
+
+    def feedthrough(self, output: int) -> Floats:
+        """Return the charge that one volt on each electrode pushes to an output, in F."""
+        electrostatics = self.electrostatics
+        to_output = electrostatics.electrode_capacitance[:, output]
+        pushed = (to_output[:, np.newaxis] * electrostatics.coupling).sum(axis=0)
+        pushed[output] -= to_output.sum()
+        return pushed - electrostatics.stray_capacitance[output]
 
     def padded(self, values: Floats) -> Singles:
         """Return float32 values with the junction axis padded, and starting on a cache line."""
@@ -92,10 +107,10 @@ class CompiledNetwork:
         capacitance = float(np.diag(self.electrostatics.capacitance).mean()) / 4
         warmth = self._warmth(temperature)
         carriers = 2 * network.particles * math.exp(-1 / warmth) if warmth else 0.0
-        return network.particles * float(network.resistance.mean()) * capacitance / (1 + carriers)
+        return network.particles * network.typical_resistance * capacitance / (1 + carriers)
 
     def hop_rate(self, voltages: Floats, temperature: float) -> float:
-        """Return the rough number of candidate hops a second at eight typical voltages."""
+        """Return the rough number of candidate hops a second at typical electrode voltages."""
         ohmic = np.abs((voltages[:, np.newaxis] * self._ohmic_pull).sum(axis=0))
         # An empirical crossover from blockade to Ohm's law.
         driven = ohmic**2 / (ohmic + 8 * self._barrier)
@@ -112,13 +127,13 @@ class CompiledNetwork:
     def _warmth(self, temperature: float) -> float:
         return thermal_voltage(temperature) / float(self._barrier.mean())
 
-    def _hop_charge(self) -> Floats:
+    def _hop_charge(self, output: int) -> Floats:
         # Shockley-Ramo: a hop sends the output the change of that electrode's weighting potential.
         network = self.electrostatics.network
-        at_output = (network.ends == network.particles + OUTPUT).astype(float)
+        at_output = (network.ends == network.particles + output).astype(float)
         tunnelled = at_output[:, 1] - at_output[:, 0]
         forward = np.column_stack(
-            [tunnelled, -self.pull[OUTPUT] - tunnelled, -self._ohmic_pull[OUTPUT]]
+            [tunnelled, -self.pull[output] - tunnelled, -self._ohmic_pull[output]]
         )
         charge = np.zeros((2 * self._width, 3))
         charge[: 2 * len(forward)] = np.stack([forward, -forward], axis=1).reshape(-1, 3)

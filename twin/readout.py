@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from protocols.arrays import Floats
 from protocols.constants import ELEMENTARY_CHARGE
 from protocols.signals import Constant
 from protocols.stimulus import Observable, Stimulus
@@ -25,42 +26,37 @@ def read_out(
     ensemble: Ensemble,
     tally: Tally,
     temperature: float,
-    cost: float,
+    probed: int | None,
 ) -> Trace:
-    """Return the trace of an ensemble that has been played."""
+    """Return the trace of an ensemble that has been played, with no cost yet.
+
+    `probed` is the particle whose potential the output reads; None if it reads a current.
+    """
     edges, batches = stimulus.grid, len(tally.steps)
     repeats = (stimulus.repeats - np.arange(batches) + batches - 1) // batches
     real_time = np.outer(repeats * float(schedule.passes), np.diff(edges))
-    tunnel = ELEMENTARY_CHARGE * tally.flow[..., TUNNEL] / real_time
-    displacement = ELEMENTARY_CHARGE * tally.flow[..., DISPLACEMENT] / real_time
-    for electrode, signal in enumerate(stimulus.voltages):
-        if not isinstance(signal, Constant):
-            displacement += model.feedthrough[electrode] * stimulus.slope(electrode)
-    measured = {
-        Observable.CURRENT: tunnel + displacement,
-        Observable.TUNNEL_CURRENT: tunnel,
-        Observable.DISPLACEMENT_CURRENT: displacement,
-    }
+    measured = _currents(model, stimulus, tally, real_time)
     if tally.occupancy.size:
         charges = tally.occupancy[..., :-1] * model.time_unit / real_time[..., np.newaxis]
-        voltages = np.column_stack([signal.mean(edges) for signal in stimulus.voltages])
-        measured[Observable.CHARGES] = charges
-        measured[Observable.POTENTIALS] = model.electrostatics.potentials(charges, voltages)
+        voltages = np.column_stack([signal.mean(edges) for signal in schedule.signals])
+        potentials = model.electrostatics.potentials(charges, voltages)
+        measured |= {Observable.CHARGES: charges, Observable.POTENTIALS: potentials}
+        if probed is not None:
+            measured[Observable.VOLTAGE] = potentials[..., probed].copy()
 
     counted_time = float(tally.counted_time.sum()) * model.time_unit
     compression = float(real_time.sum()) / counted_time
     compressed = compression > 1 + 1e-6
     # A static stimulus has no time scale to distort: it is only averaged for less long.
     warnings = [COMPRESSED] if compressed and not schedule.is_static else []
-    wanted = stimulus.observables | {Observable.CURRENT}
+    wanted = stimulus.observables | {stimulus.roles.read}
     return Trace(
         edges=edges,
         drive=stimulus.drive.mean(edges),
         batches={name: values for name, values in measured.items() if name in wanted},
         weights=repeats.astype(np.float64) * stimulus.cycles,
         temperature=temperature,
-        cost=cost,
-        resolution=ELEMENTARY_CHARGE / counted_time,
+        resolution=ELEMENTARY_CHARGE / counted_time if probed is None else 0.0,
         warnings=tuple(warnings if ensemble.settled else [*warnings, UNSETTLED]),
         details={
             "settle_cycles": ensemble.dropped,
@@ -68,3 +64,20 @@ def read_out(
             "compression": compression if compressed else None,
         },
     )
+
+
+def _currents(
+    model: CompiledNetwork, stimulus: Stimulus, tally: Tally, real_time: Floats
+) -> dict[Observable, Floats]:
+    tunnel = ELEMENTARY_CHARGE * tally.flow[..., TUNNEL] / real_time
+    displacement = ELEMENTARY_CHARGE * tally.flow[..., DISPLACEMENT] / real_time
+    names = model.electrostatics.network.electrodes
+    for electrode, name in enumerate(names):
+        if not isinstance(stimulus.signal(name), Constant):
+            feedthrough = model.feedthrough(names.index(stimulus.roles.output))
+            displacement += feedthrough[electrode] * stimulus.slope(name)
+    return {
+        Observable.CURRENT: tunnel + displacement,
+        Observable.TUNNEL_CURRENT: tunnel,
+        Observable.DISPLACEMENT_CURRENT: displacement,
+    }

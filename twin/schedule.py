@@ -6,7 +6,7 @@ import numpy as np
 
 from protocols.arrays import Floats
 from protocols.signals import Constant, Piecewise, Sinusoid
-from protocols.stimulus import INPUT, Stimulus
+from protocols.stimulus import Stimulus
 from twin.kernel import Slices
 from twin.model import CompiledNetwork, thermal_voltage
 
@@ -28,6 +28,8 @@ _TRANSIENT = 100
 _HOLD_STEPS = 100
 """Steps for each particle that a hold is followed before it is extrapolated."""
 _STEADY_FOLLOW_RATIO = 10
+_LONGEST_FOLLOW = 4
+"""Under a ration, the steps that the rest of a slice may take, over those of its lead."""
 
 
 class Schedule:
@@ -42,6 +44,10 @@ class Schedule:
         so that its bias falls with its error.
     simulated_time
         Of one dropped cycle, in s; the most it can be, if it has long holds.
+    signals
+        The voltage of each of the network's electrodes.
+    hop_rate
+        Candidate hops a second: a rough guess, or one measured value for each slice.
     """
 
     def __init__(
@@ -49,10 +55,13 @@ class Schedule:
     ):
         self._model, self._stimulus = model, stimulus
         self.relaxation_time = model.relaxation_time(temperature)
-        varying = [i for i, sig in enumerate(stimulus.voltages) if not isinstance(sig, Constant)]
-        self._driven = varying or [INPUT]
-        peaks = np.array([max(signal.extremes(), key=abs) for signal in stimulus.voltages])
-        self._hop_rate = model.hop_rate(peaks, temperature)
+        self.signals = [stimulus.signal(name) for name in model.electrostatics.network.electrodes]
+        varying = [i for i, signal in enumerate(self.signals) if not isinstance(signal, Constant)]
+        # The kernel needs one driven electrode, even if it never moves.
+        self._driven = varying or [0]
+        peaks = np.array([max(signal.extremes(), key=abs) for signal in self.signals])
+        guessed_rate = model.hop_rate(peaks, temperature)
+        self.hop_rate: float | Floats = guessed_rate
         self._jumps = self._find_jumps()
         self._knots = self._cut()
         self._real = np.diff(self._knots)
@@ -61,7 +70,7 @@ class Schedule:
         self.settling = self.averaging = exact
         self.passes = stimulus.cycles
         if compress and stimulus.cycle_time > _NEVER_COMPRESSED:
-            self._compress(self._with_hold_budgets(exact))
+            self._compress(self._with_hold_budgets(exact), guessed_rate)
         self.simulated_time = float(self.settling.duration.sum()) * model.time_unit
 
     @property
@@ -71,14 +80,20 @@ class Schedule:
 
     def expected_steps(self, slices: Slices) -> float:
         """Return the rough number of kernel steps in one cycle."""
-        hops = slices.duration * self._model.time_unit * self._hop_rate
+        hops = slices.duration * self._model.time_unit * self.hop_rate
         budget = slices.lead_steps * (1 + slices.follow_ratio)
         return float(np.where(budget > 0, np.minimum(hops, budget), hops).sum()) + len(hops)
+
+    def ration(self, steps: float) -> None:
+        """Let a cycle take about this many steps at most, by extrapolating any slice that asks more."""
+        same = self.settling is self.averaging
+        self.settling = rationed(self.settling, steps)
+        self.averaging = self.settling if same else rationed(self.averaging, steps)
 
     def _find_jumps(self) -> Floats:
         """Return the times at which the charges are thrown out of balance."""
         stimulus = self._stimulus
-        signals = [stimulus.voltages[electrode] for electrode in self._driven]
+        signals = [self.signals[electrode] for electrode in self._driven]
         wraps = [signal.at(stimulus.cycle_time, before=True) - signal.at(0.0) for signal in signals]
         settled = stimulus.periodic and stimulus.settle_cycles != 0
         jumps = [np.empty(0) if settled and np.abs(wraps).max() < 1e-9 else np.zeros(1)]
@@ -89,7 +104,7 @@ class Schedule:
 
     def _cut(self) -> Floats:
         stimulus, grid = self._stimulus, self._stimulus.grid
-        signals = [stimulus.voltages[electrode] for electrode in self._driven]
+        signals = [self.signals[electrode] for electrode in self._driven]
         knots = [grid, *(signal.times for signal in signals if isinstance(signal, Piecewise))]
         if stimulus.cycle_time > _NEVER_COMPRESSED:
             knots.append(self._jumps + _TRANSIENT * self.relaxation_time)
@@ -103,7 +118,7 @@ class Schedule:
         model, stimulus, starts = self._model, self._stimulus, self._knots[:-1]
         course = np.zeros((len(starts), len(self._driven), 4))
         for column, electrode in enumerate(self._driven):
-            signal = stimulus.voltages[electrode]
+            signal = self.signals[electrode]
             if isinstance(signal, Sinusoid) and signal.amplitude:
                 values = signal.at(starts[:, np.newaxis] + np.outer(self._real, _NODES))
                 course[:, column] = np.einsum("pn,sn->sp", _FIT_CUBIC, values)
@@ -113,7 +128,7 @@ class Schedule:
         hull = np.einsum("bp,sdp->sdb", _TO_BEZIER, course)
         level = (hull.max(axis=2) + hull.min(axis=2)) / 2
         course[:, :, 0] -= level
-        static = np.array([float(signal.at(0.0)) for signal in stimulus.voltages])
+        static = np.array([float(signal.at(0.0)) for signal in self.signals])
         static[self._driven] = 0
         rest = model.offset_voltage + (static[:, np.newaxis] * model.pull).sum(axis=0)
         return Slices(
@@ -127,6 +142,7 @@ class Schedule:
             sample=np.searchsorted(stimulus.grid, starts, side="right").astype(np.int64) - 1,
             lead_steps=np.zeros(len(starts), np.int64),
             follow_ratio=np.zeros(len(starts)),
+            follow_steps=0,
             thermal_voltage=thermal_voltage(temperature),
             probe_interval=model.probe_interval(temperature),
         )
@@ -147,11 +163,11 @@ class Schedule:
         lead_steps = np.where(long, budget / ratio, 0).astype(np.int64)
         return slices._replace(lead_steps=lead_steps, follow_ratio=ratio)
 
-    def _compress(self, slices: Slices) -> None:
+    def _compress(self, slices: Slices, hop_rate: float) -> None:
         self.settling = self.averaging = slices
         ramp_time = float(self._real[self._ramps].sum())
         slow_cycle = max(
-            _SLOW_CYCLE * self.relaxation_time, _SLOW_CYCLE_HOPS / max(self._hop_rate, 1e9)
+            _SLOW_CYCLE * self.relaxation_time, _SLOW_CYCLE_HOPS / max(hop_rate, 1e9)
         )
         if ramp_time <= max(slow_cycle, _NEVER_COMPRESSED):
             return
@@ -171,3 +187,13 @@ class Schedule:
         self.passes = math.ceil(cycles / stretch)
         self.settling = lasting(slow_cycle)
         self.averaging = lasting(slow_cycle * stretch * (1 + 1e-9))
+
+
+def rationed(slices: Slices, steps: float) -> Slices:
+    """Return slices that share about this many steps, and are extrapolated beyond their share."""
+    count = len(slices.duration)
+    lead = math.ceil(steps / count / 2)
+    leads = np.where(slices.lead_steps > 0, np.minimum(slices.lead_steps, lead), lead)
+    return slices._replace(
+        lead_steps=leads, follow_ratio=np.ones(count), follow_steps=_LONGEST_FOLLOW * lead
+    )
