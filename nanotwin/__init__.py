@@ -14,6 +14,7 @@ refuse_shadowed_packages()
 if TYPE_CHECKING:
     from instruments.rig import Rig
     from nanotwin.api import open_run, run
+    from nanotwin.describing import describe
     from nanotwin.designing import design
     from nanotwin.fitting import calibrate, compare
     from nanotwin.importing import import_data
@@ -98,6 +99,7 @@ _HOMES = {
     "Waveform": "protocols.experiments.waveform",
     "calibrate": "nanotwin.fitting",
     "compare": "nanotwin.fitting",
+    "describe": "nanotwin.describing",
     "design": "nanotwin.designing",
     "import_data": "nanotwin.importing",
     "load_device": "nanotwin.loading",
@@ -154,6 +156,7 @@ __all__ = [
     "Waveform",
     "calibrate",
     "compare",
+    "describe",
     "design",
     "import_data",
     "load_device",

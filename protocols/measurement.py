@@ -18,6 +18,8 @@ _OVERSHOOT = 1.25
 # An error from a short look is too rough to extrapolate further than this.
 _MAX_GROWTH = 64.0
 _MAX_ROUNDS = 12
+# Counts are whole and settling is paid again, so a last round may end this far past the budget.
+_MAX_OVERRUN = 1.4
 
 
 @dataclass(frozen=True)
@@ -103,13 +105,16 @@ def measure(device: Device, request: Request) -> Point:
         affordable = goal.budget / trace.cost if trace.cost > 0 else math.inf
         if shortfall <= 1 or affordable < _OVERSHOOT or not device.resolves(first):
             break
+        if trace.details.get("shortened"):
+            break  # The device has already fitted it to the budget.
         growth = min(shortfall * _OVERSHOOT, _MAX_GROWTH, affordable)
         count = math.ceil(taken * (growth - 1))
         if grown == "repeats":
             # Whole multiples keep the batches equally heavy.
             count = first_count * math.ceil(count / first_count)
         more = first.replace(draw=(*first.draw, -round_number), **{grown: count})
-        trace = trace.merged(device.acquire_within(more, goal.budget))
+        left = _MAX_OVERRUN * goal.budget - trace.cost
+        trace = trace.merged(device.acquire_within(more, left))
         taken += count
     return Point(first, trace, request.labels, goal.shortfall(trace) <= 1, _timestamp(device))
 

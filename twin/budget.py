@@ -29,6 +29,7 @@ _AIM = 0.8
 _MOST_PILOT_STEPS = 300_000
 _MOST_PILOT_SLICES = 1024
 _LEAST_PILOT_STEPS_IN_A_SLICE = 256
+_PILOT_REPEATS = 4
 _FEWEST_REPEATS = 8
 
 
@@ -39,6 +40,7 @@ class Attempt(NamedTuple):
     schedule: Schedule
     most_steps: int = UNLIMITED
     unshortened_steps: float | None = None  # What the stimulus as asked would take, if it was cut.
+    is_hurried: bool = False  # Whether the cut can bias the result, and not only add noise.
 
 
 def attempts(
@@ -47,7 +49,7 @@ def attempts(
     schedule_of: Callable[[Stimulus], Schedule],
     steps: float,
 ) -> Iterator[Attempt]:
-    """Yield ever cheaper attempts, the first as asked if that is affordable. The last cannot fail."""
+    """Yield ever cheaper attempts, starting as asked if that is affordable; the last succeeds."""
     schedule = schedule_of(stimulus)
     measured = False
     for share in _TRIES:
@@ -55,13 +57,19 @@ def attempts(
             # The try before ran out, so the rate was too low.
             schedule.hop_rate = 2 * schedule.hop_rate
         elif share < 1 or planned_steps(stimulus, schedule) > _SURELY_AFFORDABLE * steps:
-            schedule.hop_rate, measured = measured_hop_rate(model, schedule, _PILOT * steps), True
+            schedule.hop_rate = measured_hop_rate(model, stimulus, schedule, _PILOT * steps)
+            measured = True
         needed, allowed = planned_steps(stimulus, schedule), share * steps
         most_steps = int(min(_LEEWAY * allowed, UNLIMITED))
         if share == 1 and needed <= allowed:
             yield Attempt(stimulus, schedule, most_steps)
         elif shorter := _shortened(stimulus, schedule, _AIM * allowed):
-            yield Attempt(shorter, schedule_of(shorter), most_steps, max(needed, steps))
+            as_asked = shorter.replace(settle_cycles=stimulus.settle_cycles)
+            is_hurried = least_settling(as_asked, schedule_of(as_asked)) > (
+                shorter.settle_cycles or 0
+            )
+            played = shorter if is_hurried else as_asked
+            yield Attempt(played, schedule_of(played), most_steps, max(needed, steps), is_hurried)
         else:
             break
     else:
@@ -70,11 +78,11 @@ def attempts(
     least = _with_counts(stimulus, min(stimulus.repeats, _FEWEST_REPEATS), dropped, 1)
     hurried = schedule_of(least)
     hurried.ration(_AIM * allowed / least.repeats / (dropped + 1))
-    yield Attempt(least, hurried, UNLIMITED, max(needed, steps))
+    yield Attempt(least, hurried, UNLIMITED, max(needed, steps), is_hurried=True)
 
 
 def measured_hop_rate(
-    model: CompiledNetwork, schedule: Schedule, steps: float = _MOST_PILOT_STEPS
+    model: CompiledNetwork, stimulus: Stimulus, schedule: Schedule, steps: float = _MOST_PILOT_STEPS
 ) -> Floats:
     """Return the candidate hops a second in each slice, from a pilot of about this many steps."""
     whole, steps = schedule.settling, min(steps, _MOST_PILOT_STEPS)
@@ -88,11 +96,13 @@ def measured_hop_rate(
     least = max(_LEAST_PILOT_STEPS_IN_A_SLICE, charges.size)
     cycles = max(int(steps / count / least), 1)
     slices = rationed(slices, steps / cycles)
-    dropped = cycles // 2
-    kept, tally = cycles - dropped, new_tally(charges, 1, 1, demands=count)
-    job = Job(model.tables, slices, tally, 1, (dropped, 0), kept, False, np.uint64(0))
+    # Repeats can end in traps of very different activity, so several are better than one.
+    repeats = min(math.ceil(cycles / 4), _PILOT_REPEATS) if stimulus.periodic else cycles
+    dropped = cycles // repeats // 2
+    kept, tally = cycles // repeats - dropped, new_tally(charges, 1, 1, demands=count)
+    job = Job(model.tables, slices, tally, repeats, (dropped, dropped), kept, False, np.uint64(0))
     run_kernel(job, threads=1, expected_steps=steps, step_cost=model.step_cost)
-    real_time = kept * slices.duration * slices.weight * model.time_unit
+    real_time = repeats * kept * slices.duration * slices.weight * model.time_unit
     return np.repeat(tally.demand / real_time, stride)[: len(whole.duration)]
 
 

@@ -35,10 +35,9 @@ MAX_PERIODS_IN_A_CYCLE = 100_000
 MAX_REAL_TIME_COST = 120.0
 """Nominal seconds that a stimulus which forbids time compression may take."""
 
-SHORTENED = (
-    "The budget was too small for this stimulus, so the twin took fewer repeats and may have "
-    "settled, averaged or followed it for less long than it should. Take the result as rough, "
-    "or raise the budget."
+HURRIED = (
+    "The budget was too small for the twin to settle or to follow this stimulus as long as it "
+    "should. Take the result as rough, or raise the budget."
 )
 
 # Nominal seconds of Python around the kernel, for each acquisition.
@@ -109,10 +108,7 @@ class Twin(Device):
 
     def restate(self, stored: Mapping[str, Any]) -> dict[str, Any]:
         """Return the settings of an older record with the keys that it lacks at their defaults."""
-        try:
-            return TwinSettings(**stored).model_dump(mode="json")
-        except InputError:
-            return dict(stored)
+        return TwinSettings.restate(stored)
 
     def details(self) -> dict[str, Any]:
         """Return its mean parameters, the places of its particles, and doubts about the model."""
@@ -178,7 +174,7 @@ class Twin(Device):
         from twin.ensemble import planned_steps
 
         schedule = self._schedule(stimulus)
-        schedule.hop_rate = measured_hop_rate(self._model_for(stimulus), schedule)
+        schedule.hop_rate = measured_hop_rate(self._model_for(stimulus), stimulus, schedule)
         return self._cost(stimulus, planned_steps(stimulus, schedule))
 
     def acquire(self, stimulus: Stimulus) -> Trace:
@@ -191,8 +187,9 @@ class Twin(Device):
     def acquire_within(self, stimulus: Stimulus, budget: float) -> Trace:
         """Simulate a stimulus as `acquire` does, or shortened if it would cost over `budget` s.
 
-        The cost stays below 1.5 budgets, or that of a few hundred steps for each sample. A
-        shortened trace has a warning, and its details give the `unshortened_cost`.
+        The cost stays below 1.5 budgets, or that of a few hundred steps for each sample. The
+        details of a shortened trace say so, and give the `unshortened_cost`. If it lost more than
+        precision, it also has a warning.
         """
         from twin.budget import attempts
         from twin.ensemble import OutOfSteps
@@ -212,13 +209,14 @@ class Twin(Device):
             return trace
         cost = self._cost(stimulus, attempt.unshortened_steps)
         details = {**trace.details, "shortened": True, "unshortened_cost": cost}
-        return replace(trace, warnings=(*trace.warnings, SHORTENED), details=details)
+        warnings = (*trace.warnings, HURRIED) if attempt.is_hurried else trace.warnings
+        return replace(trace, warnings=warnings, details=details)
 
     def _play(self, attempt: "Attempt", lost_steps: int = 0) -> Trace:
         from twin.ensemble import Ensemble
         from twin.readout import read_out
 
-        stimulus, schedule, most_steps, _ = attempt
+        stimulus, schedule, most_steps, *_ = attempt
         model, workers = self._model_for(stimulus), self.workers or _available_cores()
         ensemble = Ensemble(model, stimulus, schedule, self._seeds(stimulus), workers, most_steps)
         if self.description.memory == "fresh":

@@ -88,7 +88,7 @@ class Electrostatics:
         leak = 1e-13 * conductance.max() * np.eye(count)
         return solve(nodal[:count, :count] + leak, -nodal[:count, count:])
 
-    @property
+    @cached_property
     def ohmic_conductances(self) -> Floats:
         """Between each pair of electrodes, without Coulomb blockade, in S; 0 on the diagonal.
 
@@ -96,7 +96,8 @@ class Electrostatics:
         """
         drops = self.across_junctions(self.ohmic_coupling)
         between = -np.einsum("aj,bj->ab", drops, drops / self.network.resistance)
-        return np.maximum(between, 0.0) + 0.0
+        # What is left of an exact zero is of the size of the leak.
+        return np.where(between > 1e-12 / self.network.resistance.min(), between, 0.0)
 
     @property
     def ohmic_conductance(self) -> float:

@@ -16,9 +16,9 @@ Indices = NDArray[np.int64]
 # In radii: 0.5 nm for the default particle. Neighbours whose gap is at most this much wider than
 # the nominal one are joined.
 _REACH = 0.05
-# More tries make a denser packing, and in the end a crystal.
-_TRIED_NEIGHBOURS = 2
-_TRIED_ANGLES = 90
+_TRIED_ANGLES = 180
+# Equal discs that all nestle into hollows form a crystal. This share is laid anywhere instead.
+_MISPLACED = 0.15
 # In eighths of a turn, so that U0 faces U7 as on a lattice.
 _PAPER_BEARINGS = (6, 5, 7, 4, 0, 3, 1, 2)
 
@@ -74,7 +74,7 @@ def _scattered(settings: NetworkSettings, radii: Floats) -> Layout:
     for particle, centre in enumerate(centres):
         apart = np.abs(centres[:particle] - centre) - radii[:particle] - radii[particle]
         for neighbour in np.flatnonzero(apart <= gap + reach):
-            ends.append((neighbour, particle))
+            ends.append((int(neighbour), particle))
             gaps.append(apart[neighbour])
     for lead, particle in enumerate(_touched_around_the_rim(centres, settings.leads)):
         ends.append((particle, len(radii) + lead))
@@ -86,7 +86,7 @@ def _scattered(settings: NetworkSettings, radii: Floats) -> Layout:
 def _pack(
     radii: Floats, gap: float, reach: float, generator: np.random.Generator
 ) -> NDArray[np.complex128]:
-    """Return the centres x + i y of discs laid one by one, each near the middle of the rest.
+    """Return the centres x + i y of discs laid one by one, from the middle outward.
 
     Each new disc is within reach of an earlier one, so the network is connected. Nothing is
     relaxed, so rounding cannot grow, and a seed gives the same network on any processor.
@@ -95,24 +95,25 @@ def _pack(
     has_room = np.ones(len(radii), bool)
     for new, radius in enumerate(radii[1:], start=1):
         raise_if_stopped()
-        places: list[complex] = []
+        # A disc with a single junction is a dead end, so those that finish the rim have two.
+        is_misplaced = generator.random() < _MISPLACED and new < 0.7 * len(radii)
+        contacts = 1 if is_misplaced or new < 2 else 2
         candidates = np.flatnonzero(has_room[:new])
         candidates = candidates[np.argsort(np.abs(centres[candidates]))]
         # The last resort, the disc that juts out furthest, has room for a disc of any size.
         outermost = np.argmax(np.abs(centres[:new]) + radii[:new])
-        for neighbour in (*candidates, outermost):
-            distance = radii[neighbour] + radius + gap + 0.99 * reach * generator.random()
+        for neighbour, wanted in [*((each, contacts) for each in candidates), (outermost, 1)]:
+            least = radii[:new] + radius + gap
+            distance = least[neighbour] + 0.99 * reach * generator.random()
             turns = (np.arange(_TRIED_ANGLES) + generator.random()) / _TRIED_ANGLES
             ring = centres[neighbour] + distance * np.exp(2j * np.pi * turns)
-            least = radii[:new] + radius + gap
-            near = np.abs(centres[:new] - centres[neighbour]) < distance + least
-            free = (np.abs(ring[:, np.newaxis] - centres[:new][near]) >= least[near]).all(axis=1)
+            near = np.abs(centres[:new] - centres[neighbour]) < distance + least + reach
+            spare = np.abs(ring[:, np.newaxis] - centres[:new][near]) - least[near]
+            free = (spare >= 0).all(axis=1)
             has_room[neighbour] = free.any()
-            if free.any():
-                places.append(min(ring[free], key=abs))
-            if len(places) == _TRIED_NEIGHBOURS:
+            if len(places := ring[free & ((spare <= reach).sum(axis=1) >= wanted)]):
+                centres[new] = generator.choice(places) if wanted == 1 else min(places, key=abs)
                 break
-        centres[new] = min(places, key=abs)
     return centres
 
 

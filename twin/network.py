@@ -157,12 +157,14 @@ class Network:
         count = self.particles
         to_substrate = np.column_stack([np.arange(count), np.full(count, count)])
         ends = np.vstack([self.ends, self.capacitor_ends, to_substrate])
-        sizes = np.hstack([self.capacitance, self.capacitor_capacitance, self.substrate_capacitance])
+        sizes = np.hstack(
+            [self.capacitance, self.capacitor_capacitance, self.substrate_capacitance]
+        )
         return bool(np.isfinite(_bottlenecks(count, ends[sizes > 0], sizes[sizes > 0])).all())
 
 
 def _bottlenecks(particles: int, ends: Indices, weights: Floats) -> Floats:
-    """Return the largest weight on each particle's best path to an electrode; inf if it has none."""
+    """Return the largest weight on each particle's best path to an electrode; inf without one."""
     first, second = np.minimum(ends, particles).T
     best = np.append(np.full(particles, math.inf), 0.0)
     while True:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, TypeAdapter, ValidationError, field_validator, model_validator
 
@@ -334,7 +334,7 @@ def _plain(value: object) -> object:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _as(kind: object, value: object) -> object:
+def _as(kind: Any, value: object) -> object:
     """Return a value validated as a field type, or raise that type's own complaint."""
     try:
         return TypeAdapter(kind).validate_python(value)

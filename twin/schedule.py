@@ -85,7 +85,7 @@ class Schedule:
         return float(np.where(budget > 0, np.minimum(hops, budget), hops).sum()) + len(hops)
 
     def ration(self, steps: float) -> None:
-        """Let a cycle take about this many steps at most, by extrapolating any slice that asks more."""
+        """Hold a cycle to about this many steps, by extrapolating any slice that needs more."""
         same = self.settling is self.averaging
         self.settling = rationed(self.settling, steps)
         self.averaging = self.settling if same else rationed(self.averaging, steps)
@@ -166,9 +166,7 @@ class Schedule:
     def _compress(self, slices: Slices, hop_rate: float) -> None:
         self.settling = self.averaging = slices
         ramp_time = float(self._real[self._ramps].sum())
-        slow_cycle = max(
-            _SLOW_CYCLE * self.relaxation_time, _SLOW_CYCLE_HOPS / max(hop_rate, 1e9)
-        )
+        slow_cycle = max(_SLOW_CYCLE * self.relaxation_time, _SLOW_CYCLE_HOPS / max(hop_rate, 1e9))
         if ramp_time <= max(slow_cycle, _NEVER_COMPRESSED):
             return
         # Time goes where the voltage moves, so that a jagged table stays as slow as a sine.
