@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from protocols.device import Capabilities, Device
-from protocols.electrodes import Ability, Electrode
+from protocols.electrodes import READING, Ability, Electrode
 from protocols.errors import InputError, LimitError
 from protocols.signals import Sinusoid
 from protocols.stimulus import Observable, Stimulus
@@ -139,7 +139,11 @@ class Twin(Device):
         """Refuse what would not fit into memory or into the kernel's numbers."""
         from twin.ensemble import needs_charges
 
-        super().check(stimulus)
+        # Asking for every observable is allowed, though an output gives a current or a voltage.
+        unread = stimulus.observables & READING.keys()
+        super().check(
+            stimulus.replace(observables=stimulus.observables - unread) if unread else stimulus
+        )
         if self._temperature(stimulus) > MAX_TEMPERATURE:
             raise LimitError(f"The twin's temperature is limited to {MAX_TEMPERATURE:g} K.")
         if max(stimulus.cycles, stimulus.repeats, stimulus.settle_cycles or 0) > MAX_CYCLES:
