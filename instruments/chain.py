@@ -11,13 +11,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field
 
+from instruments.distortion import distortion_warning
 from instruments.filters import low_pass, low_pass_smooth, noise_of_mean
-from protocols.analysis.stated_chain import KEY, stated_values
+from protocols.analysis.stated_chain import KEY, StatedChain, stated_values
 from protocols.arrays import Floats
 from protocols.device import Capabilities, Device
+from protocols.electrodes import Ability
+from protocols.observables import Observable
 from protocols.settings import Amperes, Farads, Hertz, Integer, Seed, Settings, Volts, quantity
 from protocols.signals import Constant, Piecewise, Sinusoid
-from protocols.stimulus import INPUT, Observable, Stimulus
+from protocols.stimulus import Stimulus
 from protocols.trace import Trace
 from protocols.units import format_quantity
 
@@ -73,6 +76,11 @@ class ChainSettings(Settings):
         """The magnitude at which the amplifier or the digitiser clips, in A."""
         return min(self.saturation or math.inf, self.full_scale or math.inf) / self.gain
 
+    @property
+    def stated(self) -> StatedChain:
+        """The part that the analysis corrects for."""
+        return StatedChain(**stated_values({KEY: vars(self)}))
+
     def noiseless(self) -> Self:
         """Return the deterministic part: no noise and no digitiser steps."""
         return self.replace(noise=0.0, bits=None)
@@ -82,8 +90,23 @@ class ChainSettings(Settings):
 
         `current` holds sample means in A, with the stimulus's samples on its last axis.
         """
-        total = current + self.stray_capacitance * stimulus.slope(INPUT)
-        return self.filtered(stimulus, total) + self.offset
+        return self.filtered(stimulus, current) + self._stray_current(stimulus) + self.offset
+
+    def _stray_current(self, stimulus: Stimulus) -> Floats:
+        """Return the sample means of C dU/dt behind the amplifier, in A."""
+        drive, capacitance = stimulus.drive, self.stray_capacitance
+        if stimulus.roles.input is None or not capacitance:
+            return np.zeros(len(stimulus.edges) - 1)
+        if self.bandwidth and isinstance(drive, Piecewise) and drive.interpolation == "hold":
+            # A step sends its charge at once, not evenly over a sample. Behind one pole, the
+            # slope of a voltage is its lead over the filtered one, divided by the time constant.
+            knots = np.union1d(stimulus.grid, np.clip(drive.times, 0.0, stimulus.cycle_time))
+            levels = drive.at(knots[:-1])
+            start = None if stimulus.periodic else levels[:1]
+            lead = (levels - low_pass(levels, knots, self.bandwidth, start)) * np.diff(knots)
+            areas = np.add.reduceat(lead, np.searchsorted(knots, stimulus.grid[:-1]))
+            return capacitance * 2 * math.pi * self.bandwidth * areas / np.diff(stimulus.grid)
+        return self.filtered(stimulus, capacitance * stimulus.slope(stimulus.roles.input))
 
     def filtered(self, stimulus: Stimulus, current: Floats) -> Floats:
         """Return sample means, on the last axis, as the amplifier's bandwidth leaves them."""
@@ -140,7 +163,8 @@ class SignalChain(Device):
     """A device as seen through an amplifier and a digitiser: only its current, and imperfectly.
 
     Each trace's ``details["signal_chain"]`` holds "peak_current" (A, of single readings, before
-    clipping), "largest_current" (A, None if unlimited) and "clipped".
+    clipping), "largest_current" (A, None if unlimited), "clipped", and "distortion": a sentence if
+    the bandwidth and the stray capacitance change the result noticeably, and otherwise None.
     """
 
     def __init__(self, device: Device, chain: ChainSettings) -> None:
@@ -150,7 +174,14 @@ class SignalChain(Device):
     @property
     def capabilities(self) -> Capabilities:
         """The inner device's, without what an amplifier cannot see."""
-        return replace(self.device.capabilities, observables=frozenset({Observable.CURRENT}))
+        inner = self.device.capabilities
+        electrodes = [
+            replace(one, abilities=one.abilities - {Ability.READ_VOLTAGE})
+            for one in inner.electrodes
+        ]
+        return replace(
+            inner, electrodes=tuple(electrodes), observables=frozenset({Observable.CURRENT})
+        )
 
     def settings(self) -> dict[str, Any]:
         """Return the chain's settings and the inner device's."""
@@ -159,6 +190,11 @@ class SignalChain(Device):
             "signal_chain": self.chain.model_dump(mode="json"),
             "device": self.device.settings(),
         }
+
+    def restate(self, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """Return stored settings with the inner device's as this version would write them."""
+        inner = stored.get("device")
+        return {**stored, "device": self.device.restate(inner)} if inner else dict(stored)
 
     def check(self, stimulus: Stimulus) -> None:
         """Raise `LimitError` if the chain or the inner device refuses the stimulus."""
@@ -193,10 +229,14 @@ class SignalChain(Device):
             dither = generator.standard_normal(current.shape) / averaging
             current = self._digitised(stimulus, current, peak, dither)
         largest = chain.largest_current
+        distortion = None
+        if not chain.hides_chip(stimulus):
+            distortion = distortion_warning(stimulus, trace, mean - chain.offset, chain.stated)
         report = {
             "peak_current": peak,
             "largest_current": largest if math.isfinite(largest) else None,
             "clipped": peak > largest,
+            "distortion": distortion,
         }
         recorded = replace(
             trace,

@@ -74,7 +74,9 @@ def _open(path: Path, changes: dict[str, Any]) -> "Result":
     record = read_record(path)
     if not changes:
         return Result(record)
-    if record.protocol != "control_sweep":
+    from nanotwin.sweeps import is_sweep
+
+    if not is_sweep(Result(record)):
         raise InputError(
             f"--{next(iter(changes))} applies to control sweeps, but {path} is a "
             f"{record.protocol} run; leave it out."
@@ -84,28 +86,19 @@ def _open(path: Path, changes: dict[str, Any]) -> "Result":
 
 
 def _compare(results: Sequence["Result"]) -> "Analysis | None":
-    sweeps = [result.record for result in results if result.protocol == "control_sweep"]
-    if len(sweeps) < 2:
+    if len(results) < 2:
         return None
-    from protocols.analysis.volume import compare_sweeps
-    from protocols.experiments.control_sweep import ControlSweep
+    from nanotwin.sweeps import compare_sweeps, is_sweep
 
-    experiments = [ControlSweep(**record.experiment) for record in sweeps]
-    clouds = [
-        (f"{record.path}{suffix}", cloud)
-        for record, experiment in zip(sweeps, experiments, strict=True)
-        for suffix, cloud in experiment.clouds(record.points).items()
-    ]
-    first = experiments[0]
-    return compare_sweeps(
-        clouds, gamma=first.gamma, clipped=first.clipped, resamples=first.resamples
-    )
+    sweeps = list(filter(is_sweep, results))
+    return compare_sweeps(sweeps) if len(sweeps) > 1 else None
 
 
 def _print_several(results: Sequence["Result"], comparison: "Analysis | None", json: bool) -> None:
     from dataclasses import replace
 
     from nanotwin.result import headline
+    from nanotwin.sweeps import is_sweep
 
     warnings = [f"{each.path}: {warning}" for each in results for warning in each.warnings]
     warnings += comparison.warnings if comparison else []
@@ -125,7 +118,7 @@ def _print_several(results: Sequence["Result"], comparison: "Analysis | None", j
     else:
         for result in results:
             title = f"{result.path}: {headline(result.record)}"
-            compared = comparison is not None and result.protocol == "control_sweep"
+            compared = comparison is not None and is_sweep(result)
             brief = replace(result.analysis, points=[], summary={})
             print_analysis(brief if compared else result.analysis, title)
         if comparison:

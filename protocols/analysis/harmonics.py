@@ -1,9 +1,8 @@
-"""Harmonics of a periodic current: I = I_0 + sum A_m sin(m w t + phi_m) for a drive U sin(w t)."""
+"""Harmonics of a periodic response: I = I_0 + sum A_m sin(m w t + phi_m) for a drive U sin(w t)."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +14,12 @@ from protocols.analysis.noise import (
     noise_power,
     root_of,
     signal_power,
+    systematic_share,
+    widened,
 )
 from protocols.arrays import Floats
 from protocols.errors import InputError
-from protocols.stimulus import Observable
+from protocols.observables import Observable
 from protocols.trace import Estimate, Trace, jackknife_error
 
 DEFAULT_HARMONICS = 9
@@ -30,7 +31,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The harmonics of one trace, in A. Each array is a stack: see `protocols.analysis.noise`.
+    """The harmonics of one trace, in A or V. Each array is a stack: see `analysis.noise`.
 
     Attributes
     ----------
@@ -40,21 +41,31 @@ class Spectrum:
         A_m exp(i phi_m) for m = 1, 2, ...; shape (1 + batches, harmonics).
     remainder
         What those harmonics leave of each sample, scaled so that its squares sum to a variance.
+    drive
+        The amplitude U of the recorded drive, in V.
+    systematic
+        An error of every harmonic that averaging does not lower, as a share of A_1.
     """
 
     offsets: Floats
     phasors: Phasors
     remainder: Floats
+    drive: float = 0.0
+    systematic: float = 0.0
 
     @property
-    def mean_current(self) -> Estimate:
-        """I_0, in A."""
-        return estimate_of(self.offsets)
+    def _systematic_error(self) -> float:
+        return self.systematic * float(abs(self.phasors[0, 0]))
+
+    @property
+    def mean(self) -> Estimate:
+        """I_0."""
+        return widened(estimate_of(self.offsets), self._systematic_error)
 
     @property
     def amplitudes(self) -> Estimate:
-        """The peak values A_m, in A."""
-        return estimate_of(np.abs(self.phasors))
+        """The peak values A_m."""
+        return widened(estimate_of(np.abs(self.phasors)), self._systematic_error)
 
     @property
     def phases(self) -> Estimate:
@@ -62,10 +73,9 @@ class Spectrum:
         mean = self.phasors[0]
         turns = np.angle(self.phasors[1:] * mean.conj())
         absent = np.abs(mean) <= _ROUNDING * max(np.abs(mean).max(), abs(self.offsets[0]))
-        return Estimate(
-            np.where(absent, np.nan, np.angle(mean)),
-            np.where(absent, np.nan, np.minimum(jackknife_error(turns), math.pi)),
-        )
+        systematic = self._systematic_error / np.where(absent, 1.0, np.abs(mean))
+        errors = np.minimum(np.hypot(jackknife_error(turns), systematic), math.pi)
+        return Estimate(np.where(absent, np.nan, np.angle(mean)), np.where(absent, np.nan, errors))
 
     @cached_property
     def has_fundamental(self) -> bool:
@@ -81,7 +91,8 @@ class Spectrum:
         if self.phasors.shape[1] < 2 or not self.has_fundamental:
             return Estimate(math.nan, math.nan)
         overtones = signal_power(_parts(self.phasors[:, 1:]))
-        return root_of(overtones / signal_power(_parts(self.phasors[:, :1])))
+        ratio = root_of(overtones / signal_power(_parts(self.phasors[:, :1])))
+        return widened(ratio, self.systematic * math.hypot(1.0, ratio.value))
 
     @property
     def thd_floor(self) -> float:
@@ -93,15 +104,21 @@ class Spectrum:
 
     @property
     def variance(self) -> Floats:
-        """The stack of the current's variance over a period, less the noise power, in A^2."""
+        """The stack of the response's variance over a period, less the noise power."""
         return signal_power(_parts(self.phasors)) / 2 + signal_power(self.remainder)
+
+    @property
+    def swing(self) -> Estimate:
+        """The standard deviation of the response over a period, less its noise."""
+        root = root_of(self.variance)
+        return widened(root, self.systematic * root.value)
 
 
 def spectrum(
     trace: Trace,
     harmonics: int = DEFAULT_HARMONICS,
     frequency: float | None = None,
-    observable: Observable = Observable.CURRENT,
+    observable: Observable | None = None,
 ) -> Spectrum:
     """Return the harmonics of a trace, with phases relative to its recorded drive.
 
@@ -112,6 +129,8 @@ def spectrum(
     ----------
     frequency
         Of the fundamental, in Hz; by default the trace spans one period.
+    observable
+        By default, what was read at the output.
 
     Raises
     ------
@@ -137,6 +156,8 @@ def spectrum(
         offsets=terms[:, 0],
         phasors=(terms[:, 1::2] + 1j * terms[:, 2::2]) * rotation,
         remainder=(currents - fitted) * np.sqrt(np.diff(turns) / (turns[-1] - turns[0])),
+        drive=math.hypot(*drive),
+        systematic=systematic_share(trace),
     )
 
 
@@ -147,17 +168,11 @@ def resolvable_harmonics(trace: Trace, frequency: float | None = None) -> int:
     return math.ceil(per_period / 2) - 1
 
 
-def fundamental(trace: Trace) -> Estimate:
-    """Return A_1 of a trace that spans one period, in A."""
-    value, error = spectrum(trace, 1).amplitudes
-    return Estimate(float(value[0]), float(error[0]))
-
-
 def _turns(trace: Trace, frequency: float | None) -> Floats:
     return trace.edges * (frequency or 1 / (trace.edges[-1] - trace.edges[0]))
 
 
-def _parts(phasors: NDArray[Any]) -> Floats:
+def _parts(phasors: Phasors) -> Floats:
     return np.concatenate([phasors.real, phasors.imag], axis=-1)
 
 

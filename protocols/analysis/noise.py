@@ -5,11 +5,12 @@ leave-one-out replicas. Arithmetic on stacks keeps the correlations between thei
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from protocols.arrays import Floats
-from protocols.stimulus import Observable
+from protocols.observables import Observable
 from protocols.trace import Estimate, Trace, jackknife_error
 
 SIGNIFICANCE = 3.0
@@ -22,14 +23,44 @@ ENOUGH_REPEATS = 8
 """An error from fewer repeats is itself uncertain by over a quarter."""
 
 
-def mean_and_replicas(trace: Trace, observable: Observable = Observable.CURRENT) -> Floats:
-    """Return the mean of an observable and its replicas; shape (1 + batches, samples, ...)."""
+def mean_and_replicas(trace: Trace, observable: Observable | None = None) -> Floats:
+    """Return the stack of an observable, by default the output's; shape (1 + batches, samples)."""
     return np.concatenate([trace.mean(observable)[np.newaxis], trace.replicas(observable)])
 
 
 def estimate_of(stack: Floats) -> Estimate:
     """Return the value and standard error that a stack holds."""
     return Estimate(stack[0], jackknife_error(stack[1:]))
+
+
+def systematic_share(trace: Trace) -> float:
+    """Return the error that averaging does not lower, as a share of the response.
+
+    A twin that compresses time states one.
+    """
+    return float(trace.details.get("systematic_error") or 0.0)
+
+
+def widened(estimate: Estimate, *errors: Floats | float) -> Estimate:
+    """Return an estimate with further independent errors added in quadrature."""
+    if not any(np.any(error) for error in errors):
+        return estimate
+    return Estimate(estimate.value, np.sqrt(estimate.error**2 + sum(one**2 for one in errors)))
+
+
+def largest_shift(value: Floats | float, others: Iterable[Floats | float]) -> Floats:
+    """Return how far the furthest of some other values lies from a value, entry by entry."""
+    return np.max([np.abs(other - value) for other in others], axis=0)
+
+
+def chance_limit(batches: int, looks: int = 1) -> float:
+    """Return the standard errors that chance exceeds once in 300 runs, each of so many looks.
+
+    It is Student's quantile, since an error from few batches is itself uncertain.
+    """
+    from scipy.special import stdtrit
+
+    return float(-stdtrit(max(batches - 1, 2), 1 / 600 / looks))
 
 
 def upper_bound(estimate: Estimate) -> float | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Self
 
 from protocols.measurement import Point
+from protocols.observables import Observable
 from protocols.trace import Estimate, Trace
 
 KEY = "signal_chain"
@@ -31,7 +32,7 @@ class StatedChain:
     @classmethod
     def of(cls, trace: Trace) -> Self:
         """Return what a trace states; see `with_statement` for what only its record does."""
-        return cls(**stated_values({}, trace))
+        return cls(**stated_values({}, trace)) if trace.quantity is Observable.CURRENT else cls()
 
     @property
     def is_stated(self) -> bool:
@@ -52,6 +53,19 @@ class StatedChain:
         """The capacitance from the input lead to the output lead, in F; zero if not stated."""
         value, error = self.stray_capacitance or 0.0, self.stray_capacitance_error
         return Estimate(value, STRAY_UNCERTAINTY * value if error is None else error)
+
+
+def chain_alternatives(time_constant: Estimate, stray: Estimate) -> list[list[tuple[float, float]]]:
+    """Return (time constant, capacitance) two errors to either side, for each of them in turn.
+
+    A slope would not do: the size of a sine's fundamental depends on the capacitance only in
+    second order.
+    """
+    sides = (-2, 2)
+    return [
+        [(time_constant.value + side * time_constant.error, stray.value) for side in sides],
+        [(time_constant.value, stray.value + side * stray.error) for side in sides],
+    ]
 
 
 def stated_values(device: Mapping[str, object], trace: Trace | None = None) -> dict[str, float]:
@@ -82,8 +96,14 @@ def with_statement(points: Sequence[Point], device: Mapping[str, object]) -> Seq
 
 
 def may_hide_effects(trace: Trace) -> bool:
-    """Tell whether real leads and a real amplifier may have shaped a trace beyond what is stated.
+    """Tell whether leads and an amplifier may have shaped a current beyond what is stated.
 
     A device that counts electrons has neither, and a simulated chain states all that it does.
     """
-    return trace.resolution == 0 and "peak_current" not in trace.details.get(KEY, {})
+    is_simulated = trace.resolution > 0 or "peak_current" in trace.details.get(KEY, {})
+    return trace.quantity is Observable.CURRENT and not is_simulated
+
+
+def is_from_a_lab(trace: Trace) -> bool:
+    """Tell whether a trace names the read-out or the file that it came from."""
+    return not trace.details.keys().isdisjoint(("readout", "source"))

@@ -13,7 +13,7 @@ from protocols.analysis.rows import UNKNOWN, Row, entries
 from protocols.analysis.union import Box, Union, median_distance, union_volume
 from protocols.arrays import Floats
 from protocols.errors import InputError
-from protocols.experiment import Analysis
+from protocols.results import Analysis, Column
 from protocols.trace import Estimate
 
 FEATURE_HARMONICS = 5
@@ -27,6 +27,33 @@ _NOISE_DRAWS = 4
 _ROUGH = 0.03
 # Features closer than this differ by rounding alone.
 _ROUNDING = 1e-9
+
+VOLUME_COLUMNS = (
+    Column("configurations", int, "", "The control sets that have a fundamental"),
+    Column("effective_volume", float, "", "V_eff, the volume that the features reach", error=True),
+    Column("integration_uncertainty", float, "", "The Monte Carlo part of its error"),
+    Column("noise_volume", float, "", "The volume that noise alone would fill", error=True),
+    Column("clipped_volume", float, "", "V_eff inside the features' bounding box", error=True),
+    Column("resampled_volume", float, "", "The mean and scatter of resampled V_eff", error=True),
+    Column("resampled_clipped_volume", float, "", "The same inside the box", error=True),
+)
+SCALE_COLUMNS = (
+    Column("radius", float, "", "Of the ball around each control set's features"),
+    Column("gamma", float, "", "That radius, in median pair distances"),
+)
+_COMPARISON_COLUMNS = (
+    Column("name", str, "", "The sweep"),
+    *VOLUME_COLUMNS,
+    Column("relative_volume", float, "", "V_eff over that of the first sweep", error=True),
+    Column("rank", int, "", "1 for the largest V_eff"),
+    Column("gamma_ratios", list[float], "", "The relative volume at each of gammas", error=True),
+)
+_COMPARISON_SUMMARY = (
+    *SCALE_COLUMNS,
+    Column("ranking_holds", bool, "", "Whether the ranking is the same at all gammas"),
+    Column("gammas", list[float], "", "The radii at which the sweeps were ranked"),
+    Column("rankings", list[str], "", "The order of the sweeps at each"),
+)
 
 
 def features(spectrum: Spectrum) -> Floats:
@@ -122,6 +149,12 @@ def measure_cloud(
     return row
 
 
+def rough_volume(centres: Floats, gamma: float) -> float:
+    """Return V_eff of features on their own radius, to 3 %; rows that hold NaN are left out."""
+    cloud = HarmonicFeatures(centres[np.isfinite(centres).all(axis=1)])
+    return _union(cloud.centres, Scale.of([cloud], gamma).radius, rough_seed=0).volume
+
+
 def cloud_warnings(cloud: HarmonicFeatures, row: Row, name: str) -> list[str]:
     """Return warnings on a cloud, given its row from `measure_cloud` and words that name it."""
     warnings = []
@@ -183,7 +216,8 @@ def compare_sweeps(
         "gammas": [gamma * factor for factor in _GAMMA_FACTORS],
         "rankings": [" > ".join(names[index] for index in order) for order in orders],
     }
-    return Analysis(rows, summary, _comparison_warnings(clouds, rows, holds))
+    warnings = _comparison_warnings(clouds, rows, holds)
+    return Analysis(rows, summary, warnings, {}, _COMPARISON_COLUMNS, _COMPARISON_SUMMARY)
 
 
 def _check_comparison(

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Literal, Self
 from pydantic import model_validator
 
 from protocols.analysis.crossing import PARTS, Crossing, balance, find_crossing
-from protocols.analysis.noise import root_of
 from protocols.analysis.rows import (
+    TEMPERATURE_COLUMN,
     UNKNOWN,
     Row,
     at_temperature,
@@ -20,12 +20,14 @@ from protocols.analysis.rows import (
     grouped,
     temperature_of,
 )
+from protocols.analysis.sine_metrics import SineMetrics, frequency_of, sine_columns
 from protocols.device import Capabilities
 from protocols.errors import LimitError
 from protocols.experiment import DEFAULT_PRECISION, Analysis, Plan
-from protocols.experiments.sine import SINE_UNITS, Frequency, SineDriven, frequency_of, sine_row
+from protocols.experiments.sine import Frequency, SineDriven
 from protocols.experiments.sizes import check_size
 from protocols.measurement import Goal, Point, Request
+from protocols.results import Chart, Column, Curve
 from protocols.stimulus import Stimulus
 from protocols.units import format_quantity
 
@@ -34,7 +36,6 @@ if TYPE_CHECKING:
 
     from protocols.records import Record
 
-_UNITS = SINE_UNITS | {"cutoff_frequency": "Hz", "tunnel_swing": "A", "displacement_swing": "A"}
 _FIRST_FREQUENCY = 20e6
 _USUAL_POINTS = 6
 _MAX_STEPS = 24
@@ -51,6 +52,16 @@ class Cutoff(SineDriven):
     `precision` refers to that frequency.
     """
 
+    columns = (
+        *sine_columns(),
+        Column("tunnel_swing", float, "A", "The tunnel current's standard deviation", error=True),
+        Column("displacement_swing", float, "A", "That of the displacement current", error=True),
+    )
+    summary_columns = (
+        TEMPERATURE_COLUMN,
+        Column("cutoff_frequency", float, "Hz", "Where the two swings are equal", error=True),
+    )
+
     protocol: Literal["cutoff"] = "cutoff"
     frequency_range: tuple[Frequency, Frequency] = (1e3, 1e12)
     """The lowest and highest frequency to try."""
@@ -58,6 +69,11 @@ class Cutoff(SineDriven):
     @model_validator(mode="after")
     def _can_search(self) -> Self:
         check_size(self, _MAX_STEPS + 2 * _MAX_PAIRS, self.periods or 1)
+        if self.read != "current":
+            raise ValueError(
+                "read: the cutoff compares two parts of the output current, so it cannot read a "
+                'voltage; take protocol = "sine" with a list of frequencies'
+            )
         if self.frequency_range[0] >= self.frequency_range[1]:
             raise ValueError("frequency_range: give the lower frequency first, then a higher one")
         return self
@@ -81,6 +97,19 @@ class Cutoff(SineDriven):
             yield from self._approach(partial(request, temperature), seen)
             yield from self._refine(partial(request, temperature), seen)
 
+    def charts(self) -> Sequence[Chart]:
+        return [
+            Curve(
+                f"Swing of the {part} current",
+                "frequency",
+                f"{part}_swing",
+                ("temperature",),
+                log_x=True,
+                joined=False,
+            )
+            for part in ("tunnel", "displacement")
+        ]
+
     def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
         from protocols.plots.cutoff import figures
 
@@ -100,7 +129,7 @@ class Cutoff(SineDriven):
                     "points, and its error is unknown. Raise `budget` or `repeats`."
                 )
         summary = first_and_all(summaries or [entries("cutoff_frequency", UNKNOWN)])
-        return Analysis([self._row(point) for point in points], summary, warnings, _UNITS)
+        return self.tabulate([self._row(point) for point in points], summary, warnings)
 
     def _look(
         self, capabilities: Capabilities, frequency: float, temperature: float | None, draw: int
@@ -166,9 +195,9 @@ class Cutoff(SineDriven):
         )
 
     def _row(self, point: Point) -> Row:
-        tunnel, displacement = (root_of(self.spectrum(point, part).variance) for part in PARTS)
+        tunnel, displacement = (self.spectrum(point, part).swing for part in PARTS)
         swings = entries("tunnel_swing", tunnel) | entries("displacement_swing", displacement)
-        return sine_row(point, self.spectrum(point)) | swings
+        return SineMetrics(point, self.harmonics).row | swings
 
     def _no_crossing(self, points: Sequence[Point], temperature: float | None) -> str:
         tried = sorted(frequency_of(point.stimulus) for point in points)

@@ -9,9 +9,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from protocols.analysis.memory import fit_forgetting
-from protocols.analysis.noise import ENOUGH_REPEATS, estimate_of, upper_bound
+from protocols.analysis.noise import ENOUGH_REPEATS, estimate_of, systematic_share, widened
+from protocols.analysis.pulse_warnings import output_warnings
 from protocols.analysis.pulses import Pulses
 from protocols.analysis.rows import (
+    TEMPERATURE_COLUMN,
     UNKNOWN,
     Row,
     at_temperature,
@@ -26,26 +28,18 @@ from protocols.experiment import DEFAULT_PRECISION, Analysis, Experiment, Plan
 from protocols.experiments.patience import stop_if_no_signal
 from protocols.experiments.sizes import check_size
 from protocols.measurement import Point, Request
+from protocols.observables import Observable
+from protocols.results import Chart, Column, Curve
 from protocols.settings import OneOrMany, Seconds, Voltage, quantity
 from protocols.signals import Piecewise
-from protocols.stimulus import Observable, Stimulus
 from protocols.trace import Estimate
-from protocols.units import Thresholds, format_quantity
+from protocols.units import Thresholds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from protocols.records import Record
 
-_UNITS = {
-    "wait": "s",
-    "temperature": "K",
-    "first_charge": "C",
-    "second_charge": "C",
-    "mean_current": "A",
-    "memory_time": "s",
-    "trapped_charge": "e",
-}
 _USUAL_WIDTH = 102.4e-9
 _SAMPLES_PER_PULSE = 4
 # Far shorter than any hop, so a sample of this length is a snapshot.
@@ -59,6 +53,31 @@ class PairedPulse(Experiment):
 
     `precision` is the absolute error of the PPR, or of the output PPR without potentials.
     """
+
+    columns = (
+        Column("wait", float, "s", "From the end of the first pulse to the start of the second"),
+        TEMPERATURE_COLUMN,
+        Column("ppr", float, "", "The ratio for the potentials, where they show", error=True),
+        Column("output_ppr", float, "", "The ratio for the output, above its baseline", error=True),
+        Column("first_charge", float, "C", "What the first pulse sends to the output", error=True),
+        Column("second_charge", float, "C", "What the second sends", error=True),
+        Column("mean_current", float, "A", "Over both pulses, above the baseline", error=True),
+        Column("baseline_current", float, "A", "Before the first pulse", error=True),
+        Column("first_voltage", float, "V", "With a voltage read: its mean rise", error=True),
+        Column("second_voltage", float, "V", "The same for the second pulse", error=True),
+        Column("baseline_voltage", float, "V", "Its level before the first pulse", error=True),
+    )
+    summary_columns = (
+        TEMPERATURE_COLUMN,
+        Column("memory_time", float, "s", "The mean time of the fitted decay", error=True),
+        Column("plateau", float, "", "The ratio after a long wait", error=True),
+        Column("verdict", str, "", "fading, persistent or undecided"),
+        Column("fitted", str, "", "The ratio that was fitted: ppr or output_ppr"),
+        Column("decay_size", float, "", "The part of the ratio that fades", error=True),
+        Column("stretch", float, "", "The exponent of the stretched exponential", error=True),
+        Column("reduced_chi_square", float, "", "Of the fit"),
+        Column("trapped_charge", float, "e", "Left at the end of the longest wait", error=True),
+    )
 
     protocol: Literal["paired_pulse"] = "paired_pulse"
     amplitude: Voltage = Thresholds(2.0)
@@ -94,6 +113,12 @@ class PairedPulse(Experiment):
             for draw, (temperature, wait) in conditions
         ]
 
+    def charts(self) -> Sequence[Chart]:
+        titles = {"ppr": "PPR of the potentials", "output_ppr": "Output PPR"}
+        return [
+            Curve(title, "wait", key, ("temperature",), log_x=True) for key, title in titles.items()
+        ]
+
     def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
         from protocols.plots.paired_pulse import figures
 
@@ -101,14 +126,14 @@ class PairedPulse(Experiment):
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         rows = [self._row(point) for point in points]
-        warnings = averaging_warnings(points) + self._edge_warnings(points)
+        warnings = averaging_warnings(points) + output_warnings(points, self.blanking)
         groups = grouped(zip(points, rows, strict=True), lambda pair: pair[0].stimulus.temperature)
         summaries = []
         for pairs in groups.values() or [[]]:
             summary, doubts = self._curve([point for point, _ in pairs], [row for _, row in pairs])
             summaries.append(summary)
             warnings += doubts
-        return Analysis(rows, first_and_all(summaries), list(dict.fromkeys(warnings)), _UNITS)
+        return self.tabulate(rows, first_and_all(summaries), list(dict.fromkeys(warnings)))
 
     def _request(
         self,
@@ -121,17 +146,16 @@ class PairedPulse(Experiment):
         # A device that carries its charges must also forget the shot before.
         usual_rest = self.width if capabilities.independent else max(4 * self.width, wait)
         times = np.cumsum([0.0, self.rest or usual_rest, self.width, wait, self.width, self.width])
-        pulses = Pulses((times[1], times[2]), (times[3], times[4]), self.blanking)
         sees_inside = Observable.POTENTIALS in capabilities.observables
         wanted = {Observable.POTENTIALS} | ({Observable.CHARGES} if wants_charges else set())
         height = capabilities.volts(self.amplitude)
-        stimulus = Stimulus.on_input(
+        pulses = Pulses((times[1], times[2]), (times[3], times[4]), self.blanking, height)
+        stimulus = self.make_stimulus(
+            capabilities,
             Piecewise(times[:5], (0.0, height, 0.0, height, 0.0)),
             _sample_edges(pulses, times[-1], sees_inside),
-            self.control_levels(capabilities),
             temperature=temperature,
             periodic=False,
-            repeats=self.repeats or capabilities.first_repeats,
             observables=capabilities.observables & wanted if sees_inside else frozenset(),
             draw=(draw,),
         )
@@ -141,21 +165,24 @@ class PairedPulse(Experiment):
 
     def _row(self, point: Point) -> Row:
         pulses, trace = Pulses.of(point.stimulus, self.blanking), point.trace
-        ppr, output_ppr = (
-            UNKNOWN if _is_undefined(ratio) else ratio
-            for ratio in (pulses.ppr(trace), pulses.output_ppr(trace))
-        )
-        first, second = pulses.output_charges(trace)
-        counted_time = 2 * (pulses.first[1] - pulses.first[0] - self.blanking)
-        return {
+        output_ppr, *responses, total = pulses.output_estimates(trace)
+        ppr = widened(pulses.ppr(trace), systematic_share(trace))
+        counted_time = pulses.first[1] - pulses.first[0] - self.blanking
+        row = {
             "wait": point.labels.get("wait", float(pulses.second[0] - pulses.first[1])),
             "temperature": temperature_of(point),
-            **entries("ppr", ppr),
-            **entries("output_ppr", output_ppr),
-            **entries("first_charge", estimate_of(first)),
-            **entries("second_charge", estimate_of(second)),
-            **entries("mean_current", estimate_of((first + second) / counted_time)),
+            **entries("ppr", UNKNOWN if _is_undefined(ppr) else ppr),
+            **entries("output_ppr", UNKNOWN if _is_undefined(output_ppr) else output_ppr),
         }
+        for name, response in zip(("first", "second"), responses, strict=True):
+            if trace.quantity is Observable.CURRENT:
+                row |= entries(f"{name}_charge", response)
+            else:
+                row |= entries(f"{name}_voltage", Estimate(*np.divide(response, counted_time)))
+        if trace.quantity is Observable.CURRENT:
+            row |= entries("mean_current", Estimate(*np.divide(total, 2 * counted_time)))
+        baseline = estimate_of(pulses.charges(trace).baseline)
+        return row | entries(f"baseline_{trace.quantity}", baseline)
 
     def _curve(self, points: Sequence[Point], rows: Sequence[Row]) -> tuple[Row, list[str]]:
         """Return the summary of the waits at one temperature, and the warnings on it."""
@@ -197,24 +224,6 @@ class PairedPulse(Experiment):
                 "exponential, so there is no verdict and the memory time is only a guide."
             )
         return summary, warnings
-
-    def _edge_warnings(self, points: Sequence[Point]) -> list[str]:
-        """Warn where the output still moves after a pulse, as leads and amplifiers make it."""
-        for point in points if not self.blanking else ():
-            pulses, trace = Pulses.of(point.stimulus, self.blanking), point.trace
-            late, during = (
-                estimate_of(pulses.late_charge(trace)),
-                pulses.output_charges(trace)[1, 0],
-            )
-            is_large = upper_bound(late) is None and abs(late.value) > abs(during) / 4
-            if is_large and Observable.POTENTIALS not in trace.batches:
-                return [
-                    f"{format_quantity(late.value, 'C')} reaches the output after the second "
-                    f"pulse, against {format_quantity(during, 'C')} during it. Stray capacitance, "
-                    "an offset or a slow amplifier then distorts the output PPR. Use wider pulses, "
-                    "and set `blanking` to a few rise times of the amplifier."
-                ]
-        return []
 
 
 def _is_undefined(ratio: Estimate) -> bool:

@@ -1,4 +1,8 @@
-"""A goal that gives up early where nothing shows, since zero has no relative precision."""
+"""Stop averaging early where there is no signal.
+
+`precision` is relative, and a value of zero never reaches it. Without this, every point in Coulomb
+blockade would spend its whole budget.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,10 +11,11 @@ from protocols.analysis.noise import upper_bound
 from protocols.measurement import Goal
 from protocols.trace import Estimate, Trace
 
-# The share of the budget spent on looking for a signal.
-_PATIENCE = 0.02
-# In s. That share of a small budget would end at the first look, and miss a plain signal.
-_LEAST_PATIENCE = 1.0
+# While no signal shows, a point may spend this share of its budget on looking for one.
+_SEARCH_SHARE = 0.02
+# But it gets at least this many seconds, or half of its budget if that is less. Otherwise a small
+# budget would allow only the first look, and a weak current would be reported as absent.
+_LEAST_SEARCH = 1.0
 
 
 def _is_null(estimate: Estimate) -> bool:
@@ -19,16 +24,16 @@ def _is_null(estimate: Estimate) -> bool:
 
 
 @dataclass(frozen=True)
-class _PatientGoal(Goal):
+class _GoalThatGivesUp(Goal):
     is_absent: Callable[[Estimate], bool] = _is_null
 
     def shortfall(self, trace: Trace) -> float:
         needed = super().shortfall(trace)
         if trace.cost > 0 and self.is_absent(self.statistic(trace)):
-            seconds = max(_PATIENCE * self.budget, min(_LEAST_PATIENCE, self.budget / 2))
-            patience = seconds / trace.cost
-            # A last small round would cost more in settling than it adds.
-            return min(needed, patience) if patience > 2 else 0.0
+            seconds = max(_SEARCH_SHARE * self.budget, min(_LEAST_SEARCH, self.budget / 2))
+            affordable = seconds / trace.cost
+            # Every round has to settle first, so one that cannot double the data is not worth it.
+            return min(needed, affordable) if affordable > 2 else 0.0
         return needed
 
 
@@ -36,4 +41,4 @@ def stop_if_no_signal(
     goal: Goal | None, is_absent: Callable[[Estimate], bool] = _is_null
 ) -> Goal | None:
     """Return a goal that spends only a little of its budget while its statistic is absent."""
-    return None if goal is None else _PatientGoal(**vars(goal), is_absent=is_absent)
+    return None if goal is None else _GoalThatGivesUp(**vars(goal), is_absent=is_absent)

@@ -1,30 +1,42 @@
-"""The `sine` protocol: harmonics, THD and admittance at one or many frequencies."""
+"""The `sine` protocol: harmonics, THD and admittance, over frequencies and amplitudes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from itertools import product
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
-
-from protocols.analysis.harmonics import (
-    DEFAULT_HARMONICS,
-    Spectrum,
-    fundamental,
-    resolvable_harmonics,
-    spectrum,
+from pydantic import (
+    AfterValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+    model_validator,
 )
-from protocols.analysis.noise import root_of
-from protocols.analysis.rows import UNKNOWN, Row, averaging_warnings, entries, temperature_of
+
+from protocols.analysis.correction import fundamental
+from protocols.analysis.harmonics import DEFAULT_HARMONICS, Spectrum
+from protocols.analysis.rows import Row, averaging_warnings
+from protocols.analysis.sine_metrics import (
+    SineMetrics,
+    sine_columns,
+    sine_warnings,
+    spectrum_of,
+    swing_of,
+)
 from protocols.device import Capabilities
 from protocols.experiment import Analysis, Experiment, Plan
 from protocols.experiments.sizes import MAX_CYCLES, check_size
 from protocols.measurement import Point, Request
+from protocols.observables import Observable
+from protocols.results import Chart, Curve
 from protocols.settings import Count, Hertz, Integer, OneOrMany, Voltage
 from protocols.signals import Sinusoid
-from protocols.stimulus import Observable, Stimulus
-from protocols.trace import Estimate
+from protocols.stimulus import Stimulus
 from protocols.units import Thresholds
 
 if TYPE_CHECKING:
@@ -32,15 +44,6 @@ if TYPE_CHECKING:
 
     from protocols.records import Record
 
-SINE_UNITS = {
-    "frequency": "Hz",
-    "amplitude": "V",
-    "temperature": "K",
-    "mean_current": "A",
-    "amplitudes": "A",
-    "phases": "rad",
-    "admittance": "S",
-}
 _USUAL_SAMPLES = 40
 _MAX_FIRST_CYCLES = 4096
 
@@ -63,6 +66,31 @@ Periods = Annotated[Count, Field(le=MAX_CYCLES)]
 SettlePeriods = Annotated[Integer, Field(ge=0, le=MAX_CYCLES)]
 
 
+_Level = float | Thresholds
+
+
+@cache
+def _magnitudes(many: bool) -> TypeAdapter[_Level | tuple[_Level, ...]]:
+    return TypeAdapter(OneOrMany[Magnitude] if many else Magnitude)
+
+
+def _read_magnitudes(value: object, info: ValidationInfo) -> _Level | tuple[_Level, ...]:
+    many = isinstance(value, Mapping | list | tuple | range) or getattr(value, "ndim", 0) > 0
+    return _magnitudes(many).validate_python(value, context=info.context)
+
+
+def _write_magnitudes(value: _Level | tuple[_Level, ...]) -> object:
+    return _magnitudes(isinstance(value, tuple)).dump_python(value)
+
+
+Magnitudes = Annotated[
+    float | Thresholds | tuple[_Level, ...],
+    PlainValidator(_read_magnitudes),
+    PlainSerializer(_write_magnitudes),
+]
+"""Unlike `OneOrMany`, it keeps a single value single, as programs and records expect."""
+
+
 def first_cycles(capabilities: Capabilities, cycle_time: float) -> int:
     """Return the cycles worth averaging in each repeat of a first look."""
     return min(max(math.ceil(capabilities.first_time / cycle_time - 1e-9), 1), _MAX_FIRST_CYCLES)
@@ -71,8 +99,12 @@ def first_cycles(capabilities: Capabilities, cycle_time: float) -> int:
 class SineDriven(Experiment):
     """The keys and steps of every protocol that drives the input with a sine."""
 
+    columns = sine_columns()
+
     amplitude: Magnitude = Thresholds(2.0)
     """The peak value."""
+    offset: Voltage = 0.0
+    """The level around which the sine swings."""
     harmonics: Annotated[Count, Field(le=100)] = DEFAULT_HARMONICS
     samples_per_period: Annotated[Integer, Field(ge=3, le=10_000)] | None = None
     """By default 40, or more if the harmonics need it."""
@@ -81,7 +113,7 @@ class SineDriven(Experiment):
     settle_periods: SettlePeriods | None = None
     """Periods dropped first; by default the device decides."""
     observables: tuple[Observable, ...] = ()
-    """What to record besides the current."""
+    """What to record besides the output."""
 
     @model_validator(mode="after")
     def _samples_resolve_harmonics(self) -> Self:
@@ -102,20 +134,30 @@ class SineDriven(Experiment):
         temperature: float | None,
         draw: int,
         controls: Sequence[float] | None = None,
+        amplitude: _Level | None = None,
     ) -> Stimulus:
-        """Return the first look at one frequency in Hz; `controls` in V replace the file's."""
+        """Return the first look at one frequency in Hz.
+
+        `controls` (in V, in the device's order) and `amplitude` replace the experiment's own.
+        """
         samples = self.samples_per_period or max(_USUAL_SAMPLES, 4 * self.harmonics + 4)
-        return Stimulus.on_input(
-            Sinusoid(capabilities.volts(self.amplitude), frequency),
+        peak = capabilities.volts(self.amplitudes()[0] if amplitude is None else amplitude)
+        names = self.roles(capabilities).controls
+        return self.make_stimulus(
+            capabilities,
+            Sinusoid(peak, frequency, capabilities.volts(self.offset)),
             np.linspace(0.0, 1 / frequency, samples + 1),
-            self.control_levels(capabilities) if controls is None else controls,
+            None if controls is None else dict(zip(names, controls, strict=True)),
             temperature=temperature,
             settle_cycles=self.settle_periods,
             cycles=self.periods or first_cycles(capabilities, 1 / frequency),
-            repeats=self.repeats or capabilities.first_repeats,
             observables=frozenset(self.observables),
             draw=(draw,),
         )
+
+    def amplitudes(self) -> tuple[_Level, ...]:
+        """Return the peak values to play."""
+        return (self.amplitude,)
 
     @property
     def grown(self) -> Literal["cycles", "repeats"]:
@@ -123,17 +165,31 @@ class SineDriven(Experiment):
         return "repeats" if self.periods else "cycles"
 
     def request(self, stimulus: Stimulus) -> Request:
-        """Return the request that averages a stimulus until A_1 is precise."""
+        """Return the request that averages a stimulus until the chip's A_1 is precise."""
         # Without a drive there is no fundamental to wait for.
-        if not _amplitude_of(stimulus):
+        if not swing_of(stimulus)[0]:
             return Request(stimulus)
         return Request(stimulus, goal=self.goal(fundamental, grow=self.grown))
 
-    def spectrum(self, point: Point, observable: Observable = Observable.CURRENT) -> Spectrum:
+    def spectrum(self, point: Point, observable: Observable | None = None) -> Spectrum:
         """Return as many of the wanted harmonics as a point's samples resolve."""
-        frequency = frequency_of(point.stimulus)
-        count = min(self.harmonics, max(resolvable_harmonics(point.trace, frequency), 1))
-        return spectrum(point.trace, count, frequency, observable)
+        return spectrum_of(point, self.harmonics, observable)
+
+    def metrics(self, points: Sequence[Point]) -> list[SineMetrics]:
+        """Return the metrics of each of a run's points."""
+        return [SineMetrics(point, self.harmonics, len(points)) for point in points]
+
+    def tabulate(
+        self,
+        rows: Sequence[Row],
+        summary: Mapping[str, object] | None = None,
+        warnings: Sequence[str] = (),
+    ) -> Analysis:
+        analysis = super().tabulate(rows, summary, warnings)
+        if self.read == "current":
+            return analysis
+        further = [one for one in self.columns if one not in sine_columns()]
+        return replace(analysis, units={}, columns=(*sine_columns(Observable.VOLTAGE), *further))
 
     def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
         from protocols.plots.sine import figures
@@ -141,74 +197,49 @@ class SineDriven(Experiment):
         return figures(record, analysis)
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
-        rows = [sine_row(point, self.spectrum(point)) for point in points]
-        return Analysis(rows, {}, averaging_warnings(points) + thd_warnings(rows), SINE_UNITS)
+        metrics = self.metrics(points)
+        warnings = averaging_warnings(points) + sine_warnings(metrics)
+        return self.tabulate([one.row for one in metrics], warnings=warnings)
 
 
 class Sine(SineDriven):
-    """Drive the input with a sine, and report the harmonics of the output current.
+    """Drive the input with a sine, and report the harmonics of the output.
 
-    `precision` refers to the amplitude of the fundamental.
+    Frequencies are swept for each amplitude, and amplitudes for each temperature. `precision`
+    refers to the amplitude of the fundamental.
     """
 
     protocol: Literal["sine"] = "sine"
+    amplitude: Magnitudes = Thresholds(2.0)  # type: ignore[assignment]
+    """One peak value or a list."""
     frequency: OneOrMany[Frequency]
 
     @model_validator(mode="after")
     def _fits_in_a_run(self) -> Self:
-        check_size(self, len(self.frequency), self.periods or 1)
+        check_size(self, len(self.frequency) * len(self.amplitudes()), self.periods or 1)
         return self
 
+    def amplitudes(self) -> tuple[_Level, ...]:
+        return self.amplitude if isinstance(self.amplitude, tuple) else (self.amplitude,)
+
     def plan(self, capabilities: Capabilities) -> Plan:
-        conditions = enumerate(product(self.temperatures(), self.frequency))
+        conditions = enumerate(product(self.temperatures(), self.amplitudes(), self.frequency))
         yield [
-            self.request(self.stimulus(capabilities, frequency, temperature, draw))
-            for draw, (temperature, frequency) in conditions
+            self.request(self.stimulus(capabilities, frequency, temperature, draw, None, amplitude))
+            for draw, (temperature, amplitude, frequency) in conditions
         ]
 
-
-def sine_row(point: Point, harmonics: Spectrum) -> Row:
-    """Return the metrics of one sine-driven point."""
-    amplitude = _amplitude_of(point.stimulus)
-    per_volt = 1 / amplitude if amplitude else math.nan
-    swing = root_of(harmonics.variance)
-    return {
-        "frequency": frequency_of(point.stimulus),
-        "amplitude": amplitude,
-        "temperature": temperature_of(point),
-        **entries("amplitude", harmonics.amplitudes),
-        **entries("phase", harmonics.phases),
-        **entries("thd", harmonics.thd if amplitude else UNKNOWN),
-        "thd_floor": harmonics.thd_floor if amplitude else math.nan,
-        **entries("admittance", Estimate(swing.value * per_volt, swing.error * per_volt)),
-        **entries("mean_current", harmonics.mean_current),
-    }
-
-
-def thd_warnings(rows: Sequence[Row]) -> list[str]:
-    """Return warnings on distortions that are undefined or lost in the noise."""
-    undefined = sum(math.isnan(row["thd"]) and len(row["amplitudes"]) > 1 for row in rows)
-    buried = sum(row["thd"] < row["thd_floor"] for row in rows)
-    warnings = []
-    if undefined:
-        warnings.append(
-            f"THD is undefined at {undefined} of {len(rows)} points, where no fundamental stands "
-            "clear of the noise. Raise the amplitude or average longer."
-        )
-    if buried:
-        warnings.append(
-            f"THD is below its noise floor at {buried} of {len(rows)} points; "
-            "read it there as an upper limit, or average longer."
-        )
-    return warnings
-
-
-def frequency_of(stimulus: Stimulus) -> float:
-    """Return the frequency of the drive, in Hz."""
-    drive = stimulus.drive
-    return drive.frequency if isinstance(drive, Sinusoid) else 1 / stimulus.cycle_time
-
-
-def _amplitude_of(stimulus: Stimulus) -> float:
-    low, high = stimulus.drive.extremes()
-    return (high - low) / 2
+    def charts(self) -> Sequence[Chart]:
+        over_amplitude = len(self.amplitudes()) > len(self.frequency)
+        x, other = ("amplitude", "frequency") if over_amplitude else ("frequency", "amplitude")
+        ratio = "admittance" if self.read == "current" else "voltage_ratio"
+        shown = {
+            "THD": "thd",
+            "THD of the chip alone": "corrected_thd",
+            ratio.replace("_", " ").capitalize(): ratio,
+            "Phase of the fundamental": "phases.0",
+        }
+        return [
+            Curve(title, x, key, by=("temperature", other), log_x=not over_amplitude)
+            for title, key in shown.items()
+        ]

@@ -1,6 +1,5 @@
 """The `waveform` protocol: play any drive from a table, and report the trace."""
 
-import logging
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,26 +14,32 @@ from protocols.analysis.noise import (
     noise_power,
     root_of,
     signal_power,
+    systematic_share,
+    widened,
 )
 from protocols.analysis.rows import (
+    TEMPERATURE_COLUMN,
     UNKNOWN,
     Row,
     averaging_warnings,
     entries,
     first_and_all,
+    mean_response,
     temperature_of,
 )
 from protocols.arrays import Floats
 from protocols.device import Capabilities
+from protocols.electrodes import ElectrodeName, require_distinct
 from protocols.experiment import Analysis, Experiment, Plan
-from protocols.experiments.dc import direct_current
+from protocols.experiments.drive_table import MAX_ROWS, read_drive
 from protocols.experiments.patience import stop_if_no_signal
 from protocols.experiments.sine import Periods, SettlePeriods, first_cycles
 from protocols.experiments.sizes import check_size
 from protocols.measurement import Point, Request
+from protocols.observables import Observable
+from protocols.results import Chart, Column, Curve
 from protocols.settings import Count, OneOrMany, Volts, quantity, source_file
 from protocols.signals import Piecewise, Signal
-from protocols.stimulus import CONTROLS, ELECTRODES, ControlName, Observable, Stimulus
 from protocols.trace import Estimate, Trace
 
 if TYPE_CHECKING:
@@ -42,30 +47,40 @@ if TYPE_CHECKING:
 
     from protocols.records import Record
 
-MAX_ROWS = 100_000
-
-_UNITS = {"time": "s", "drive": "V", "current": "A", "temperature": "K", "mean_current": "A"}
-_DRIVE_NAMES = ("U0", "U", "V", "voltage", "drive", "input", "bias")
 _USUAL_SAMPLES = 200
-
-logger = logging.getLogger(__name__)
 
 Moments = Annotated[OneOrMany[Annotated[float, quantity("s")]], Field(max_length=MAX_ROWS)]
 
 
 class Waveform(Experiment):
-    """Play a table of voltages, and report the current in each sample.
+    """Play a table of voltages, and report the output in each sample.
 
-    `precision` is the typical error of a sample over the root-mean-square current.
+    `precision` is the typical error of a sample over the root-mean-square output.
     """
+
+    columns = (
+        Column("time", float, "s", "The middle of the sample"),
+        Column("drive", float, "V", "The mean input voltage in it"),
+        Column("current", float, "A", "The mean output current in it", error=True),
+        Column("voltage", float, "V", 'The same with read = "voltage"', error=True),
+        TEMPERATURE_COLUMN,
+        Column("voltages", dict[str, float], "V", "The mean of each control that moves"),
+    )
+    summary_columns = (
+        TEMPERATURE_COLUMN,
+        Column("mean_current", float, "A", "Over the whole table", error=True),
+        Column("mean_voltage", float, "V", 'The same with read = "voltage"', error=True),
+    )
 
     protocol: Literal["waveform"] = "waveform"
     table: Annotated[Path | None, Field(exclude=True)] = None
-    """A file whose numbers fill the next three keys, so that a record never depends on it."""
+    """A file whose numbers fill the next four keys, so that a record never depends on it."""
     times: Moments = ()
     voltages: OneOrMany[Volts] = ()
-    control_voltages: dict[ControlName, OneOrMany[Volts]] = Field(default_factory=dict)
+    control_voltages: dict[ElectrodeName, OneOrMany[Volts]] = Field(default_factory=dict)
     """For controls that also change; they replace their entries of `controls`."""
+    spare_voltages: dict[ElectrodeName, OneOrMany[Volts]] = Field(default_factory=dict)
+    """Further columns of the table, played only where the device has a control of that name."""
     interpolation: Literal["linear", "hold"] = "linear"
     """With "hold", the last row lasts as long as the one before."""
     samples: Annotated[Count, Field(le=MAX_ROWS)] | None = None
@@ -85,7 +100,10 @@ class Waveform(Experiment):
         if source and values.keys() & {"times", "voltages", "control_voltages"}:
             raise ValueError("give either table, or times and voltages, not both")
         path = Path(values["table"]).expanduser()
-        return {**values, **_read_drive(source.parent / path if source else path), "table": None}
+        roles = [values.get(key) for key in ("input", "output")]
+        named = [name if isinstance(name, str) else None for name in roles]
+        keys = read_drive(source.parent / path if source else path, *named)
+        return {**values, **keys, "table": None}
 
     @model_validator(mode="after")
     def _is_playable(self) -> Self:
@@ -95,7 +113,8 @@ class Waveform(Experiment):
                 'table: name a file of two rows or more, with columns like "time (ns)" and '
                 '"U0 (mV)", or give the lists times and voltages'
             )
-        for name, levels in [("voltages", self.voltages), *self.control_voltages.items()]:
+        others = self.control_voltages | self.spare_voltages
+        for name, levels in [("voltages", self.voltages), *others.items()]:
             if len(levels) != len(self.times):
                 raise ValueError(f"{name}: give one voltage for each of {len(self.times)} times")
         if np.any(np.diff(np.subtract(self.times, self.times[0])) <= 0):
@@ -109,20 +128,16 @@ class Waveform(Experiment):
         edges = self._sample_edges(times)
         drive = Piecewise(times, self.voltages, self.interpolation)
         cycles = self.periods or first_cycles(capabilities, edges[-1])
-        shot = Stimulus.on_input(
+        shot = self.make_stimulus(
+            capabilities,
             drive,
             edges,
-            self.control_levels(capabilities),
+            self._others(capabilities, times),
             periodic=self.periodic,
             settle_cycles=self.settle_periods,
             cycles=cycles if self.periodic else 1,
-            repeats=self.repeats or capabilities.first_repeats,
             observables=frozenset(self.observables),
         )
-        signals: list[Signal] = list(shot.voltages)
-        for name, levels in self.control_voltages.items():
-            signals[ELECTRODES.index(name)] = Piecewise(times, levels, self.interpolation)
-        shot = shot.replace(voltages=tuple(signals))
         goal = self.goal(_size_and_noise, grow="repeats" if self.periods else "cycles")
         yield [
             Request(
@@ -132,20 +147,41 @@ class Waveform(Experiment):
             for draw, temperature in enumerate(self.temperatures())
         ]
 
+    def charts(self) -> Sequence[Chart]:
+        by = ("temperature",)
+        return [Curve("Output", "time", self.read, by), Curve("Drive", "time", "drive", by)]
+
     def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
         from protocols.plots.waveform import figures
 
         return figures(record, analysis)
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
+        mean = f"mean_{self.read}"
         summaries = [
-            {"temperature": temperature_of(point)}
-            | entries("mean_current", direct_current(point.trace))
+            {"temperature": temperature_of(point)} | entries(mean, _mean(point.trace))
             for point in points
         ]
         rows = [row for point in points for row in _sample_rows(point)]
-        summary = first_and_all(summaries or [entries("mean_current", UNKNOWN)])
-        return Analysis(rows, summary, averaging_warnings(points), _UNITS)
+        summary = first_and_all(summaries or [entries(mean, UNKNOWN)])
+        return self.tabulate(rows, summary, averaging_warnings(points))
+
+    def restate(self, stored: Mapping[str, Any]) -> dict[str, Any]:  # type: ignore[override]
+        # A run that began before spare columns were kept did not play them.
+        spare = self.model_dump(mode="json", include={"spare_voltages"})
+        return super().restate({**spare, **stored})
+
+    def _others(self, capabilities: Capabilities, times: Floats) -> dict[str, Signal | float]:
+        """Return the level or the wave of every control."""
+        roles = self.roles(capabilities)
+        spare = {name: one for name, one in self.spare_voltages.items() if name in roles.controls}
+        taken = {"input": [roles.input or ""], "output": [roles.output], "floating": roles.floating}
+        require_distinct(taken | {"control_voltages": self.control_voltages}, roles.electrodes)
+        waves = {
+            name: Piecewise(times, levels, self.interpolation)
+            for name, levels in (spare | self.control_voltages).items()
+        }
+        return {**self.control_voltages_on(capabilities), **waves}
 
     def _sample_edges(self, times: Floats) -> Floats:
         if self.interpolation == "hold":
@@ -158,21 +194,26 @@ class Waveform(Experiment):
         return np.interp(np.arange(row_edges[-1] + 1), row_edges, times)
 
 
-def _weighted_currents(trace: Trace) -> Floats:
+def _mean(trace: Trace) -> Estimate:
+    mean = mean_response(trace)
+    return widened(mean, systematic_share(trace) * abs(mean.value))
+
+
+def _weighted_response(trace: Trace) -> Floats:
     return mean_and_replicas(trace) * np.sqrt(
         np.diff(trace.edges) / (trace.edges[-1] - trace.edges[0])
     )
 
 
 def _size_and_noise(trace: Trace) -> Estimate:
-    """Return the root mean squares of the current and of its errors, in A.
+    """Return the root mean squares of the output and of its errors.
 
-    The current counts as zero until its power stands clear of the noise.
+    The output counts as zero until its power stands clear of the noise.
     """
-    currents = _weighted_currents(trace)
-    size, error = root_of(signal_power(currents))
+    response = _weighted_response(trace)
+    size, error = root_of(signal_power(response))
     return Estimate(
-        size if size > SIGNIFICANCE * error else 0.0, math.sqrt(noise_power(currents)[0])
+        size if size > SIGNIFICANCE * error else 0.0, math.sqrt(noise_power(response)[0])
     )
 
 
@@ -181,45 +222,20 @@ def _is_faint(estimate: Estimate) -> bool:
 
 
 def _sample_rows(point: Point) -> list[Row]:
-    trace, temperature = point.trace, temperature_of(point)
-    columns = (trace.time, trace.drive, trace.current, trace.current_error)
-    return [
-        dict(zip(("time", "drive", "current", "current_error"), values, strict=True))
-        | {"temperature": temperature}
-        for values in np.column_stack(columns).tolist()
-    ]
-
-
-def _read_drive(path: Path) -> dict[str, Any]:
-    """Return the keys that a table fills, as text with units like those of an experiment file."""
-    from protocols.formats import read_table
-
-    table = read_table(path)
-    for warning in table.warnings:
-        logger.warning(warning)
-    if not 2 <= len(table) <= MAX_ROWS:
-        raise ValueError(f"table: {path} has {len(table):,} rows; a drive has 2 to {MAX_ROWS:,}")
-    times = table.numbers("time", "s")
-    if (stalls := np.flatnonzero(np.diff(times) <= 0)).size:
-        raise ValueError(
-            f"table: {table.where(int(stalls[0]) + 1)}: the time does not rise. "
-            'For steps, give one row for each level and set interpolation = "hold".'
-        )
-    if table.find("U7", unit="V") and table.numbers("U7", "V").any():
-        raise ValueError(f"table: {path}: the output U7 stays at 0 V; remove its column")
-    controls = [ELECTRODES[index] for index in CONTROLS if table.find(ELECTRODES[index], unit="V")]
-    electrodes = [table.find(name, unit="V") for name in ELECTRODES]
-    others = [one for one in table.columns if one.unit == "V" and one not in electrodes]
-    drive = table.find(*_DRIVE_NAMES, unit="V") or (others[0] if len(others) == 1 else "U0")
-    voltages = table.numbers(drive, "V")
-    if unused := ", ".join(one.label for one in others if one is not drive):
-        logger.warning("%s: %s is not played; name controls U1 to U6.", path, unused)
-
-    def spelled(values: Floats, unit: str) -> list[str]:
-        return [f"{value!r} {unit}" for value in values.tolist()]
-
-    return {
-        "times": spelled(times, "s"),
-        "voltages": spelled(voltages, "V"),
-        "control_voltages": {name: spelled(table.numbers(name, "V"), "V") for name in controls},
+    trace, stimulus = point.trace, point.stimulus
+    size = math.sqrt(np.sum(_weighted_response(trace)[0] ** 2))
+    response = widened(
+        Estimate(trace.response, trace.response_error), systematic_share(trace) * size
+    )
+    keys = ("time", "drive", str(trace.quantity), f"{trace.quantity}_error")
+    table = np.column_stack([trace.time, trace.drive, *response]).tolist()
+    common = {"temperature": temperature_of(point)}
+    rows = [dict(zip(keys, values, strict=True)) | common for values in table]
+    moving = {
+        name: signal.mean(trace.edges).tolist()
+        for name, signal in stimulus.signals.items()
+        if name != stimulus.roles.input and np.ptp(signal.extremes())
     }
+    for row, levels in zip(rows, zip(*moving.values(), strict=True), strict=False):
+        row["voltages"] = dict(zip(moving, levels, strict=True))
+    return rows

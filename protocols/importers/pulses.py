@@ -15,11 +15,22 @@ _MAX_PULSES = 20_000
 
 @dataclass(frozen=True)
 class PulsePair:
-    """Two equal pulses: levels in V, and the times of the four edges in s."""
+    """Two equal pulses: levels in V, and the times of the four edges in s.
+
+    Attributes
+    ----------
+    lead, tail
+        The rest before and after it that is its own, in s.
+    transition
+        How long before an edge the drive may already move, in s.
+    """
 
     base: float
     level: float
     edges: tuple[float, ...]
+    lead: float
+    tail: float
+    transition: float
 
     @property
     def width(self) -> float:
@@ -44,7 +55,7 @@ def find_pairs(time: Floats, drive: Floats) -> list[PulsePair]:
     for flat in (np.abs(height[resting]) < _FLATNESS, np.abs(height[~resting] - 1) < _FLATNESS):
         if flat.mean() < _MIN_FLAT_SHARE:
             return []
-    edges = _edges(time, height)
+    edges, crossing = _edges(time, height)
     if not edges.size or edges.size % 4:
         return []
     pairs = edges.reshape(-1, 4)
@@ -55,15 +66,26 @@ def find_pairs(time: Floats, drive: Floats) -> list[PulsePair]:
     rest = pairs[1:, 0] - pairs[:-1, 3]
     if unequal.any() or np.any(rest < 1.5 * np.maximum(wait[1:], wait[:-1])):
         return []
-    return [PulsePair(base, level, tuple(pair)) for pair in pairs.tolist()]
+    leads = [pairs[0, 0] - time[0], *rest / 2]
+    tails = [*rest / 2, time[-1] - pairs[-1, 3]]
+    # Half of a straight edge takes 1.25 times as long as its way through the band.
+    transition = 1.5 * crossing + step / 2
+    return [
+        PulsePair(base, level, tuple(pair), float(lead), float(tail), float(transition))
+        for pair, lead, tail in zip(pairs.tolist(), leads, tails, strict=True)
+    ]
 
 
-def _edges(time: Floats, height: Floats) -> Floats:
-    """Return when each edge passes half height; ringing and noise make no further edges."""
+def _edges(time: Floats, height: Floats) -> tuple[Floats, float]:
+    """Return when each edge passes half height, and how long one takes to cross the band.
+
+    Ringing and noise make no further edges.
+    """
     settled = np.flatnonzero((height < _EDGE_BAND[0]) | (height > _EDGE_BAND[1]))
     turns = np.flatnonzero(np.diff((height > 0.5)[settled]))
-    if len(turns) > 2 * _MAX_PULSES:
-        return np.empty(0)
+    if not 0 < len(turns) <= 2 * _MAX_PULSES:
+        return np.empty(0), 0.0
     before, after = settled[turns], settled[turns + 1]
     share = (0.5 - height[before]) / (height[after] - height[before])
-    return time[before] + share * (time[after] - time[before])
+    spans = time[after] - time[before]
+    return time[before] + share * spans, float(np.median(spans))

@@ -21,15 +21,17 @@ def figures(record: Record, analysis: Analysis) -> dict[str, Figure]:
     figure, (histogram, *planes) = new_figure(1, 3, size=(12.5, 4.0))
     several = {key: len(record.experiment.get(key) or ()) > 1 for key in _CONDITIONS}
     sweeps = grouped(analysis.points, lambda row: _condition(row, several))
-    distortions = column(analysis.points, "thd")
+    prefix = "corrected_" * all("corrected_thd" in row for row in analysis.points)
+    distortions = column(analysis.points, f"{prefix}thd")
     bins = _bins(distortions[np.isfinite(distortions)])
     for (label, rows), colour in zip(sweeps.items(), palette(len(sweeps)), strict=True):
-        counts, _ = np.histogram(np.minimum(column(rows, "thd"), bins[-1]), bins)
+        counts, _ = np.histogram(np.minimum(column(rows, f"{prefix}thd"), bins[-1]), bins)
         histogram.stairs(counts, bins, color=colour, label=label, fill=True, alpha=0.6)
         for order, axes in enumerate(planes, start=2):
-            _draw_plane(axes, rows, order, colour)
+            _draw_plane(axes, rows, prefix, order, colour)
     overflow = "; the last bin holds all above it" if np.any(distortions > bins[-1]) else ""
-    histogram.set(xlabel=f"THD{overflow}", ylabel="Control sets", title="Distortion")
+    title = "Distortion of the chip alone" if prefix else "Distortion"
+    histogram.set(xlabel=f"THD{overflow}", ylabel="Control sets", title=title)
     histogram.yaxis.set_major_locator(MaxNLocator(integer=True))
     add_legend(histogram)
     return {"THD and harmonic features": figure}
@@ -74,11 +76,11 @@ def _bins(values: np.ndarray) -> np.ndarray:
     return np.linspace(0.0, top or 1.0, int(np.clip(2 * np.sqrt(values.size), 10, 60)) + 1)
 
 
-def _draw_plane(axes: Any, rows: list[Row], order: int, colour: Any) -> None:
+def _draw_plane(axes: Any, rows: list[Row], prefix: str, order: int, colour: Any) -> None:
     pair = slice(2 * order - 4, 2 * order - 2)
-    cosine, sine = column(rows, "features")[:, pair].T
+    cosine, sine = column(rows, f"{prefix}features")[:, pair].T
     # Bars on every point would hide a large cloud.
-    across, up = column(rows[:_MAX_ERROR_BARS], "feature_errors")[:, pair].T
+    across, up = column(rows[:_MAX_ERROR_BARS], f"{prefix}feature_errors")[:, pair].T
     barred = (cosine[: len(up)], sine[: len(up)])
     axes.errorbar(*barred, up, across, fmt="none", color=colour, alpha=0.35, elinewidth=0.8)
     size = np.clip(4000 / len(cosine), 2, 16)

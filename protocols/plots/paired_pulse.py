@@ -12,6 +12,7 @@ from protocols.analysis.noise import estimate_of
 from protocols.analysis.pulses import Pulses
 from protocols.analysis.rows import Row, all_conditions
 from protocols.experiment import Analysis
+from protocols.observables import Observable
 from protocols.plots.series import (
     add_legend,
     by_temperature,
@@ -23,7 +24,6 @@ from protocols.plots.series import (
 )
 from protocols.plots.style import COLOURS, new_figure
 from protocols.records import Record
-from protocols.stimulus import Observable
 
 _NAMES = {"ppr": "PPR of the potentials", "output_ppr": "Output PPR"}
 

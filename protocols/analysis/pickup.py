@@ -1,0 +1,135 @@
+"""Fit mains pick-up and slow drift along with the response, wherever a raw trace exists."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocols.analysis.mains import MAINS, MainsSearch, Overlap
+from protocols.analysis.raw import Stretch, harmonic_basis, stretches
+from protocols.analysis.raw_fit import Fit, polynomials
+from protocols.arrays import Floats
+from protocols.signals import Sinusoid
+
+FITTED_HARMONICS = 15
+"""More than are reported, so that the next ones do not leak into them."""
+
+_MAX_DRIFT_DEGREE = 5
+_BINS_PER_CYCLE = 8
+_PERIODS_PER_STRETCH = 4
+# A slope from less than this share of a shot would add more noise than it removes drift.
+_LEAST_REST = 0.3
+_LEAST_BINS_AT_REST = 32
+
+
+def resolved_harmonics(samples_per_period: float, wanted: int) -> int:
+    """Return how many harmonics to fit: the wanted ones and some more, if the samples allow."""
+    return min(max(wanted, FITTED_HARMONICS), int(samples_per_period + 1e-6 - 1) // 2)
+
+
+def sine_stretches(time: Floats, values: Floats, frequency: float, count: int) -> list[Stretch]:
+    """Return the stretches in which to fit `count` harmonics of a frequency in Hz."""
+    finest = 1 / (_BINS_PER_CYCLE * frequency * max(count, FITTED_HARMONICS))
+    return stretches(time, values, finest, _PERIODS_PER_STRETCH / frequency)
+
+
+def fit_sine(
+    stretch: Stretch,
+    drive: Sinusoid,
+    count: int,
+    mains: Sequence[float] = MAINS,
+    *,
+    is_one_of_many: bool = False,
+) -> tuple[Fit, set[Overlap]]:
+    """Fit `count` harmonics of the drive's phase together with drift and mains.
+
+    Parameters
+    ----------
+    is_one_of_many
+        Whether it is one of many shots that start at any phase of the mains. Pick-up too weak to
+        be seen then averages out, and shows in their scatter; otherwise it must be fitted too.
+    """
+    angles = 2 * math.pi * drive.frequency * stretch.time + drive.phase
+    periods = stretch.duration * drive.frequency
+    # Within about one period, a ramp is just a sawtooth, which the harmonics describe.
+    degree = min(max(int(periods / 2), 1), _MAX_DRIFT_DEGREE) if periods > 1.1 else 0
+    signal = 1 + 2 * count
+    degree = min(degree, max(len(angles) - signal - 1, 0))
+    design = np.vstack([harmonic_basis(angles, count), polynomials(stretch, degree)])
+    search = MainsSearch(Fit.of(stretch, design, signal, degree), mains, drive.frequency)
+    search.add_visible_lines()
+    if not is_one_of_many:
+        search.add_lines_that_would_leak()
+    return search.with_free_frequency(), search.overlaps(is_one_of_many)
+
+
+class Cleaned(NamedTuple):
+    """A raw trace without mains and drift, and the harmonics that may still hold some mains."""
+
+    values: Floats
+    overlaps: set[Overlap]
+
+
+def clean_record(
+    time: Floats,
+    values: Floats,
+    *,
+    frequency: float | None = None,
+    resting: NDArray[np.bool_] | None = None,
+    mains: Sequence[float] = MAINS,
+) -> Cleaned:
+    """Take mains pick-up and drift out of one of many shots, whose scatter then gives the errors.
+
+    Parameters
+    ----------
+    time
+        Of each value, in s; rising.
+    frequency
+        Of a sine that drives the response, in Hz. Its harmonics are fitted at the same time.
+    resting
+        For any other drive: the samples at which the response is back at its baseline. Only these
+        are fitted. With neither, nothing is known to be pick-up, and nothing is taken out.
+    mains
+        The nominal frequencies to look for, in Hz.
+    """
+    cleaned, overlaps = np.array(values, dtype=float), set()
+    if frequency is not None:
+        periods = max((time[-1] - time[0]) * frequency, 1.0)
+        count = resolved_harmonics(len(time) / periods, 0)
+        for stretch in sine_stretches(time, values, frequency, count) if count else ():
+            fit, found = fit_sine(
+                stretch, Sinusoid(1.0, frequency), count, mains, is_one_of_many=True
+            )
+            own = time[stretch.rows]
+            cleaned[stretch.rows] -= fit.drift_at(own) + fit.mains_at(own)
+            overlaps |= found
+    elif resting is not None:
+        finest = min(float(time[-1] - time[0]) / 2000, 1e-3)
+        for stretch in stretches(time, np.where(resting, values, np.nan), finest, finest):
+            cleaned[stretch.rows] -= _pickup_at_rest(stretch, time[stretch.rows], mains)
+    return Cleaned(cleaned, overlaps)
+
+
+def at_rest(time: Floats, is_pulsed: NDArray[np.bool_], lead: float = 0.0) -> NDArray[np.bool_]:
+    """Return the samples from a pulse's width after its end until `lead` s before the next one."""
+    changes = np.diff(is_pulsed.astype(np.int8), prepend=0, append=0)
+    starts, stops = time[np.flatnonzero(changes > 0)], time[np.flatnonzero(changes < 0) - 1]
+    begun = np.searchsorted(starts - lead, time, side="right")
+    return time > np.append(-math.inf, np.maximum.accumulate(2 * stops - starts))[begun]
+
+
+def _pickup_at_rest(stretch: Stretch, time: Floats, mains: Sequence[float]) -> Floats:
+    """Return the mains and the linear drift at some times, from the bins that are not NaN."""
+    kept = np.isfinite(stretch.values)
+    if kept.sum() < _LEAST_BINS_AT_REST:
+        return np.zeros(len(time))
+    rest = replace(stretch, time=stretch.time[kept], values=stretch.values[kept])
+    design = np.vstack([np.ones(len(rest.time)), polynomials(rest, 1)])
+    search = MainsSearch(Fit.of(rest, design, signal=1, drift=1), mains)
+    search.add_visible_lines()
+    fit = search.with_free_frequency()
+    is_long = rest.duration > _LEAST_REST * stretch.duration
+    return fit.mains_at(time) + (fit.drift_at(time) if is_long else 0.0)
