@@ -48,7 +48,7 @@ class Goal:
 
     def shortfall(self, trace: Trace) -> float:
         """Return the factor by which the averaging must still grow; 1 or less when it is met."""
-        value, error = self.statistic(trace)
+        value, error = self.statistic(trace.without_disagreement())
         if error == 0:
             return 0.0
         allowed = max(self.precision * abs(value), self.floor)

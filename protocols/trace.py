@@ -13,6 +13,9 @@ from protocols.observables import Observable
 MAX_BATCHES = 32
 """Repeats are pooled into at most this many batches, so memory does not grow with them."""
 
+MEMBERS = "members"
+"""The detail of a fitted twin's trace: its batches come in pairs from so many different models."""
+
 
 class Estimate(NamedTuple):
     """A value and its standard error: floats, or arrays of one shape. NaN means unknown."""
@@ -113,8 +116,10 @@ class Trace:
     def merged(self, other: "Trace") -> "Trace":
         """Return the weighted mean of two independent traces of the same cycle."""
         weights = np.concatenate([self.weights, other.weights])
+        # Models disagree however long they are averaged, so each keeps its own batches.
+        most = len(self.weights) if MEMBERS in self.details else MAX_BATCHES
         pooled = {
-            name: pool(np.concatenate([values, other.batches[name]]), weights, dealt=True)
+            name: pool(np.vstack([values, other.batches[name]]), weights, dealt=True, most=most)
             for name, values in self.batches.items()
         }
         share = float(other.weights.sum() / weights.sum())
@@ -128,6 +133,16 @@ class Trace:
             resolution=1 / sum(1 / step for step in resolutions) if all(resolutions) else 0.0,
             warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
         )
+
+    def without_disagreement(self) -> "Trace":
+        """Return the same mean with only the scatter that longer averaging can reduce."""
+        if MEMBERS not in self.details:
+            return self
+        batches = {}
+        for name, values in self.batches.items():
+            of_member = (values[::2] + values[1::2]).repeat(2, axis=0) / 2
+            batches[name] = values - of_member + self.mean(name)
+        return replace(self, batches=batches)
 
     def _batches_of(self, observable: Observable | str | None) -> Floats:
         for name, values in self.batches.items():
@@ -144,17 +159,19 @@ def jackknife_error(replicas: Floats) -> Any:
     return spread * (np.sqrt(count - 1) if count > 1 else np.nan)
 
 
-def pool(repeats: Floats, weights: Floats, *, dealt: bool = False) -> tuple[Floats, Floats]:
-    """Return at most `MAX_BATCHES` weighted means of the rows of `repeats`, with their weights.
+def pool(
+    repeats: Floats, weights: Floats, *, dealt: bool = False, most: int = MAX_BATCHES
+) -> tuple[Floats, Floats]:
+    """Return at most `most` weighted means of the rows of `repeats`, with their weights.
 
     Neighbours are pooled, so that slow noise shows in the scatter. With `dealt`, rows go to the
     batches in turn, which keeps those equally heavy when later rows weigh more.
     """
-    if len(repeats) <= MAX_BATCHES:
+    if len(repeats) <= most:
         return repeats, weights
     rows = np.arange(len(repeats))
-    batch = rows % MAX_BATCHES if dealt else rows * MAX_BATCHES // len(rows)
-    hands = [np.flatnonzero(batch == number) for number in range(MAX_BATCHES)]
+    batch = rows % most if dealt else rows * most // len(rows)
+    hands = [np.flatnonzero(batch == number) for number in range(most)]
     shaped = weights.reshape(-1, *[1] * (repeats.ndim - 1))
     totals = np.array([weights[hand].sum() for hand in hands])
     sums = np.array([(repeats[hand] * shaped[hand]).sum(axis=0) for hand in hands])

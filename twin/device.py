@@ -19,6 +19,7 @@ from protocols.stimulus import Observable, Stimulus
 from protocols.trace import MAX_BATCHES, Trace
 from protocols.units import format_quantity
 from twin.electrostatics import Electrostatics
+from twin.members import combined, member_networks, share_of
 from twin.network import build_network
 from twin.settings import TwinSettings
 
@@ -69,6 +70,7 @@ class Twin(Device):
             raise InputError(f"workers must be 1 or more, not {workers}.")
         self.description = (description or TwinSettings()).replace(**keys)
         self.network = build_network(self.description.network)
+        self.member_networks = member_networks(self.network, self.description.fit)
         self.workers = workers
         self._charges = np.zeros(self.network.particles + 1, np.int64)
         self._acquisitions = 0
@@ -170,6 +172,8 @@ class Twin(Device):
         """Guess the seconds of one core, to within a factor of a few, without simulating."""
         from twin.ensemble import planned_steps
 
+        if shares := self._shares(stimulus):
+            return sum(member.duration(share) for member, share in shares)
         return self._cost(stimulus, planned_steps(stimulus, self._schedule(stimulus)))
 
     def sampled_duration(self, stimulus: Stimulus) -> float:
@@ -177,6 +181,8 @@ class Twin(Device):
         from twin.budget import measured_hop_rate
         from twin.ensemble import planned_steps
 
+        if shares := self._shares(stimulus):
+            return sum(member.sampled_duration(share) for member, share in shares)
         schedule = self._schedule(stimulus)
         schedule.hop_rate = measured_hop_rate(self._model_for(stimulus), stimulus, schedule)
         return self._cost(stimulus, planned_steps(stimulus, schedule))
@@ -186,6 +192,8 @@ class Twin(Device):
         from twin.budget import Attempt
 
         self.check(stimulus)
+        if shares := self._shares(stimulus):
+            return self._combined(stimulus, [member.acquire(share) for member, share in shares])
         return self._play(Attempt(stimulus, self._schedule(stimulus)))
 
     def acquire_within(self, stimulus: Stimulus, budget: float) -> Trace:
@@ -201,6 +209,9 @@ class Twin(Device):
         if stimulus.real_time or math.isinf(budget):
             return self.acquire(stimulus)
         self.check(stimulus)
+        if shares := self._shares(stimulus):
+            parts = [member.acquire_within(share, budget / len(shares)) for member, share in shares]
+            return self._combined(stimulus, parts)
         model, lost_steps = self._model_for(stimulus), 0
         steps = max(budget, _OVERHEAD) / model.step_cost
         for attempt in attempts(model, stimulus, self._schedule, steps):
@@ -215,6 +226,33 @@ class Twin(Device):
         details = {**trace.details, "shortened": True, "unshortened_cost": cost}
         warnings = (*trace.warnings, HURRIED) if attempt.is_hurried else trace.warnings
         return replace(trace, warnings=warnings, details=details)
+
+    def _shares(self, stimulus: Stimulus) -> list[tuple["Twin", Stimulus]]:
+        """Return each member of a fitted twin with what it plays; none if this network plays alone.
+
+        Carried charges and shot noise belong to a single trajectory, and so to a single network.
+        """
+        if self.description.fit is None or self.description.memory != "fresh" or stimulus.real_time:
+            return []
+        count = len(self._members)
+        return [(one, share_of(stimulus, at, count)) for at, one in enumerate(self._members)]
+
+    @cached_property
+    def _members(self) -> list["Twin"]:
+        members = [
+            Twin(self.description, workers=self.workers, fit=None) for _ in self.member_networks
+        ]
+        for member, network in zip(members, self.member_networks, strict=True):
+            member.network = network
+        return members
+
+    def _combined(self, stimulus: Stimulus, traces: list[Trace]) -> Trace:
+        fit = self.description.fit
+        assert fit is not None
+        extremes = {name: signal.extremes() for name, signal in stimulus.signals.items()}
+        doubts = fit.doubts(extremes, self._temperature(stimulus), stimulus.roles.output)
+        trace = combined(traces, fit.error_scale)
+        return replace(trace, warnings=(*trace.warnings, *doubts))
 
     def _play(self, attempt: "Attempt", lost_steps: int = 0) -> Trace:
         from twin.ensemble import Ensemble

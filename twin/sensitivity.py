@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from protocols.arrays import Floats
 from protocols.constants import BOLTZMANN, ELEMENTARY_CHARGE
+from twin.stopping import Stop, raise_if_stopped, watched_stop
 
 if TYPE_CHECKING:
     from twin.sensitivity_kernel import Channels
@@ -96,7 +97,9 @@ class Conditions:
 
     def __getitem__(self, rows: Indices | Flags | slice) -> Self:
         parts = (self.voltages, self.temperature, self.output, self.floating)
-        return type(self)(self.voltages[rows], self.temperature[rows], self.output[rows], parts[3][rows])
+        return type(self)(
+            self.voltages[rows], self.temperature[rows], self.output[rows], parts[3][rows]
+        )
 
 
 class Walk(NamedTuple):
@@ -137,10 +140,6 @@ class Response(NamedTuple):
     traffic: Singles
 
 
-class StoppedError(Exception):
-    """Another thread asked a simulation to end."""
-
-
 def respond(
     circuit: Circuit,
     elements: Floats,
@@ -150,20 +149,18 @@ def respond(
     *,
     shares: Floats | None = None,
     extra_offsets: Floats | None = None,
-    stop: Indices | None = None,
 ) -> Response:
     """Simulate static points.
 
     `shares` from `quiet_shares` lower the noise, and leave the mean as it is.
-    `extra_offsets` (points, walkers, particles) are added to the offset charges. Setting `stop[0]`
-    from another thread raises `StoppedError` here.
+    `extra_offsets` (points, walkers, particles) are added to the offset charges.
+    Only a thread that watches a `Stop` can be interrupted.
     """
     count = len(conditions)
     current = np.empty((count, walk.walkers))
     derivative = np.empty((count, walk.walkers, circuit.size if walk.memory else 0))
     traffic = np.empty((count, circuit.junctions), np.float32)
     thermal = BOLTZMANN / ELEMENTARY_CHARGE * conditions.temperature
-    stop = np.zeros(1, np.int64) if stop is None else stop
     waiting = np.ones(count, bool)
     while waiting.any():
         floating = conditions.floating[waiting.argmax()]
@@ -176,7 +173,7 @@ def respond(
                 extra = None if extra_offsets is None else extra_offsets[rows]
                 share = wired.share[conditions.output[rows]] if shares is None else shares[rows]
                 current[rows], derivative[rows], traffic[rows] = wired.simulate(
-                    conditions[rows], share, is_cold, walk, generator, extra, stop
+                    conditions[rows], share, is_cold, walk, generator, extra
                 )
     return Response(current, derivative, traffic)
 
@@ -229,7 +226,6 @@ class _Wired:
         walk: Walk,
         generator: np.random.Generator,
         extra_offsets: Floats | None,
-        stop: Indices,
     ) -> Response:
         """Run the kernel on points that are all cold, or all warm."""
         # Imported late, since reading a twin's file should not wait for numba.
@@ -274,9 +270,9 @@ class _Wired:
         )
         fading = 3 / max(walk.memory, 3)
         seed = generator.integers(2**64, dtype=np.uint64)
+        stop = (watched_stop() or Stop()).flag
         kernel.simulate(channels, walkers, (walk.settling, walk.hops), fading, seed, sums, stop)
-        if stop[0]:
-            raise StoppedError
+        raise_if_stopped()
         charge, time = by_walker(sums.tally).T
         current = (charge / time * thermal[:count] * self.siemens).reshape(shape)
         traffic = by_junction(sums.traffic).reshape(*shape, -1).sum(axis=1)

@@ -138,7 +138,9 @@ def _sweep(
         flow += rate * load(share, here)
         if with_slopes:
             fall = power * (root * (16 * _LINEAR + magnitude(half_gain) * (64 * _QUADRATIC)))
-            store(diary.slope, page + here, where_positive(half_gain, 1.0 - fall, fall) * conductance)
+            store(
+                diary.slope, page + here, where_positive(half_gain, 1.0 - fall, fall) * conductance
+            )
     return everything, flow
 
 
@@ -177,7 +179,12 @@ def _walk(
     charge, time = filled(0.0), filled(0.0)
     for step in range(-steps[0], steps[1]):
         at = np.uint64(min(step + steps[0], kept - 1))
-        page, rates, notes, rows = np.int64(at) * count * LANES, diary.rate[at], diary.notes[at], diary.rows[at]
+        page, rates, notes, rows = (
+            np.int64(at) * count * LANES,
+            diary.rate[at],
+            diary.notes[at],
+            diary.rows[at],
+        )
         state = (channels, potential, share, half_coldness, diary, page, scratch)
         # Two calls, so that the compiler leaves the slopes out of one.
         everything, flow = _sweep(*state, True) if kept > 1 else _sweep(*state, False)

@@ -6,12 +6,17 @@ import tomli_w
 from pydantic import Field
 
 from protocols.settings import Kelvin, Seed, Settings
+from twin.fit_settings import FitSettings
 from twin.network_settings import Capacitor, Disorder, Junction, NetworkSettings, Spread
 
 __all__ = ["Capacitor", "Disorder", "Junction", "NetworkSettings", "Spread", "TwinSettings"]
 
 _FILE_UNITS = {
     "temperature": (1.0, "K"),
+    "coldest": (1.0, "K"),
+    "warmest": (1.0, "K"),
+    "lowest": (1e-3, "mV"),
+    "highest": (1e-3, "mV"),
     "capacitance": (1e-18, "aF"),
     "junction_capacitance": (1e-18, "aF"),
     "substrate_capacitance": (1e-18, "aF"),
@@ -36,6 +41,8 @@ class TwinSettings(Settings):
     compression: bool = True
     """Whether slow stimuli are shortened; without it, a second takes minutes."""
     network: NetworkSettings = Field(default_factory=NetworkSettings)
+    fit: FitSettings | None = None
+    """What a fit of every element found besides the network."""
 
     def to_toml(self) -> str:
         """Return the text of a twin file that gives these settings."""

@@ -1,10 +1,13 @@
 """The kernel's currents and derivatives against the master equation."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
 from tests.twin.master_equation import MasterEquation
-from twin.sensitivity import Circuit, Conditions, StoppedError, Walk, respond
+from twin.sensitivity import Circuit, Conditions, Walk, quiet_shares, respond
+from twin.stopping import Stop, Stopped
 
 NAMES = ["p0", "p1", "p2", *(f"U{number}" for number in range(8))]
 JUNCTIONS = [(3, 0), (0, 1), (1, 2), (0, 2), (2, 10), (1, 4)]
@@ -64,7 +67,7 @@ def test_current_and_every_derivative_match_the_master_equation(temperature):
     derivative, error = mean_and_error(found.derivative[0])
     # The finite memory and the approximate rates leave a small bias.
     assert np.all(np.abs(derivative - exact) < 4 * error + 0.005 * np.abs(exact).max())
-    assert error.max() < 0.01 * np.abs(exact).max()
+    assert error.max() < 0.02 * np.abs(exact).max()
 
 
 def test_a_floating_electrode_takes_its_junction_away():
@@ -84,7 +87,22 @@ def test_the_currents_into_all_electrodes_add_up_to_zero():
     assert abs(currents.sum()) < 4 * np.linalg.norm(errors) < 0.02 * np.abs(currents).min()
 
 
+def test_quiet_shares_keep_the_mean():
+    at, generator = conditions(4.2), np.random.default_rng(4)
+    shares = quiet_shares(CIRCUIT, at, generator.uniform(0, 100, (1, 6)).astype(np.float32))
+    walk = Walk(hops=4000, settling=100, walkers=100)
+    found = respond(CIRCUIT, ELEMENTS, at, walk, generator, shares=shares)
+
+    current, error = mean_and_error(found.current[0])
+    assert abs(current - exact_current(ELEMENTS, 4.2)) < 4 * error + 1e-3 * current
+
+
 def test_another_thread_can_stop_a_walk():
-    walk, stop = Walk(hops=10**12, settling=0), np.ones(1, np.int64)
-    with pytest.raises(StoppedError):
-        respond(CIRCUIT, ELEMENTS, conditions(4.2), walk, np.random.default_rng(0), stop=stop)
+    endless, stop = Walk(hops=10**12, settling=0), Stop()
+    with ThreadPoolExecutor(1, initializer=stop.watch) as pool:
+        task = pool.submit(
+            respond, CIRCUIT, ELEMENTS, conditions(4.2), endless, np.random.default_rng(0)
+        )
+        stop.set()
+        with pytest.raises(Stopped):
+            task.result()

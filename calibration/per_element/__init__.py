@@ -1,0 +1,1 @@
+"""Fit every junction, offset charge and capacitance of one chip."""

@@ -1,0 +1,72 @@
+"""A twin with several members: every error includes their disagreement."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import nanotwin
+from protocols.errors import InputError
+from twin.settings import TwinSettings
+
+RATIOS = [1.0, 1.25, 0.8, 1.1]
+"""All resistances of each member, relative to the first: its current is exactly the inverse."""
+
+
+def fitted(error_scale=1.5, **keys):
+    members = [
+        {"resistance_ratio": [ratio] * 12, "capacitance_ratio": [1] * 16, "offset_shift": [0] * 4}
+        for ratio in RATIOS[1:]
+    ]
+    ranges = [{"electrode": f"U{at}", "lowest": -0.1, "highest": 0.1} for at in range(8)]
+    fit = {"coldest": 4.2, "warmest": 4.2, "outputs": ["U7"], "ranges": ranges}
+    fit |= {"members": members, "error_scale": error_scale}
+    keys = {"temperature": 4.2, "network": {"lattice": 2}, "fit": fit} | keys
+    return nanotwin.Twin(workers=1, **keys)
+
+
+def measured(twin, **keys):
+    return nanotwin.run(nanotwin.DC(**{"bias": [0.1], "precision": 0.004} | keys), twin)
+
+
+def test_the_error_is_the_scaled_spread_of_the_members_however_long_they_are_averaged():
+    alone = measured(fitted(fit=None)).points[0]["current"]
+    result = measured(fitted())
+
+    currents = alone / np.array(RATIOS)
+    assert result.points[0]["current"] == approx(currents.mean(), rel=0.02, abs=0)
+    assert result.points[0]["current_error"] == approx(1.5 * currents.std(ddof=1), rel=0.08, abs=0)
+    assert result.record.points[0].reached
+    assert not any("extrapolates" in line for line in result.warnings)
+
+
+def test_carried_charges_belong_to_the_first_member_alone():
+    carried, alone = (measured(fitted(memory="carried", **keys)) for keys in ({}, {"fit": None}))
+    assert carried.points[0]["current"] == alone.points[0]["current"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "doubt"),
+    [
+        ({"bias": [0.2]}, "U0 is far outside the fitted range"),
+        ({"temperature": 20.0}, "The temperature is far outside"),
+        ({"output": "U6"}, "U6 is read"),
+    ],
+)
+def test_a_run_far_from_the_data_is_warned_of(keys, doubt):
+    assert any(doubt in line for line in measured(fitted(), precision=0.1, **keys).warnings)
+
+
+def test_members_survive_their_file():
+    description = fitted().description
+    values = tomllib.loads(description.to_toml())
+    assert TwinSettings.from_file_values(values, Path("chip.toml")).fit == description.fit
+
+
+def test_members_of_another_network_are_refused():
+    with pytest.raises(
+        InputError, match="resistance_ratio lists 12 values, and this network needs"
+    ):
+        fitted(network={"lattice": 3})
