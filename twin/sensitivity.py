@@ -200,7 +200,7 @@ class _Wired:
         self.circuit, self.offsets = circuit, elements[circuit.offsets]
         count, junctions = circuit.particles, circuit.junctions
         inner, outer = circuit.incidence[:, :count], circuit.incidence[:, count:]
-        connected = ~outer[:, floating].any(axis=1)
+        connected = np.count_nonzero(outer[:, floating], axis=1) == 0
         self.capacitance = connected * np.exp(elements[circuit.capacitances]) / ELEMENTARY_CHARGE
         self.conductance = connected[:junctions] * np.exp(-elements[circuit.resistances])
         charging = inner.T * self.capacitance
@@ -265,7 +265,9 @@ class _Wired:
         sums = kernel.Sums(
             np.zeros((len(walkers.share), 2, kernel.LANES)),
             _zeros(walkers.share.shape),
-            *(_zeros(like[:teams].shape) for like in (walkers.share,) * 2 + (walkers.potential,)),
+            _zeros(walkers.share[:teams].shape),
+            _zeros(walkers.share[:teams].shape),
+            _zeros(walkers.potential[:teams].shape),
             _zeros((teams, kernel.LANES, channels.link_response.shape[1])),
         )
         fading = 3 / max(walk.memory, 3)

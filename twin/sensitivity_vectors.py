@@ -70,7 +70,7 @@ def _operation(kinds: str, result: Any = _VECTOR) -> Callable[[_Writer], Any]:
     """Turn a function that writes LLVM code into one that jitted code can call."""
 
     def define(write: _Writer) -> Any:
-        typers = {
+        typers: dict[int, _Writer] = {
             1: lambda first: result,
             2: lambda first, second: result,
             3: lambda first, second, third: result,
