@@ -1,46 +1,53 @@
 """Rehearse a rig's run on a stand-in for the chip, without opening any connection."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from instruments.chain import SignalChain
+from instruments.chain import ChainSettings, SignalChain
+from instruments.dry_run_report import summarise
+from instruments.rig import Readout, Rig
+from instruments.rig.amplifier import annotate, best_range
+from instruments.rig.instrument_settings import AmplifierTable
+from instruments.rig.playback import largest_difference, steepest_slope
 from protocols.device import Capabilities, Device
-from protocols.experiment import Analysis
-from protocols.measurement import Point
-from protocols.signals import Constant
+from protocols.errors import InputError
 from protocols.stimulus import Observable, Stimulus
 from protocols.trace import MAX_BATCHES, Trace
 
-if TYPE_CHECKING:
-    from instruments.rig import Rig
+__all__ = ["DryRun", "summarise"]
 
 # Nominal seconds of simulation for one acquisition. A rig averages over far more electrons than
 # can be simulated, so the stand-in plays as many cycles as make its own scatter small.
 _LEAST_EFFORT = 0.1
 _MOST_EFFORT = 1.0
 _MOST_EXTRA_CYCLES = 256
-_LOW_SIGNAL_TO_NOISE = 3.0
-_AT_REST = Stimulus.on_input(Constant(), (0.0, 0.02), repeats=1)
 
 
 class DryRun(SignalChain):
-    """Has a rig's limits, timing and signal chain, and another device as its chip."""
+    """Has a rig's limits, timing and read-outs, and another device as its chip."""
 
-    def __init__(self, rig: "Rig", chip: Device) -> None:
-        chain, amplifier = rig.description.signal_chain(), rig.description.amplifier
-        super().__init__(chip, chain.replace(saturation=amplifier.linear_output))
+    def __init__(self, rig: Rig, chip: Device) -> None:
+        if missing := [
+            name for name in rig.capabilities.names if name not in chip.capabilities.names
+        ]:
+            raise InputError(
+                f"The rig has the electrode {missing[0]!r}, and the twin that stands in for its "
+                f"chip has {', '.join(chip.capabilities.names)}. Give the dry run a twin with the "
+                "rig's names."
+            )
+        super().__init__(chip, _up_to_overload(rig, rig.description.amplifier))
         self._rig = rig
         self._previous: Stimulus | None = None
         self._elapsed = 0.0
 
     @property
     def capabilities(self) -> Capabilities:
-        """The rig's."""
-        return self._rig.capabilities
+        """The rig's, though nothing real is measured."""
+        return replace(self._rig.capabilities, simulated=True)
 
     def settings(self) -> dict[str, Any]:
         """Return the settings of the rig, its signal chain and the stand-in."""
@@ -51,10 +58,21 @@ class DryRun(SignalChain):
             "signal_chain": self.chain.model_dump(mode="json"),
         }
 
+    def restate(self, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a record's settings as the rig and the stand-in would write them now."""
+        if stored.get("kind") != "dry_run":
+            return dict(stored)
+        rig, twin = self._rig.restate(stored["rig"]), self.device.restate(stored["twin"])
+        return self.settings() | {"rig": rig, "twin": twin}
+
     def check(self, stimulus: Stimulus) -> None:
         """Raise `LimitError` if the rig or the stand-in would refuse the stimulus."""
         self._rig.check(stimulus)
         self.device.check(self._with_effort(stimulus, 1))
+
+    def resolves(self, stimulus: Stimulus) -> bool:
+        """Tell whether the rig's read-out is fast enough to show the chip."""
+        return self._rig.resolves(stimulus)
 
     def duration(self, stimulus: Stimulus) -> float:
         """Estimate how long the rehearsal takes, in s."""
@@ -63,17 +81,28 @@ class DryRun(SignalChain):
     def acquire(self, stimulus: Stimulus) -> Trace:
         """Return what the rig would record; its cost is the time that the rig would take."""
         self.check(stimulus)
+        rig, playback = self._rig, self._rig.plan(stimulus)
         chip = _as_averaged(self.device.acquire(self._simulated(stimulus)), stimulus)
-        trace, rig = self.observe(stimulus, chip), self._rig
+        trace = self._as_read(playback.readout, stimulus, chip)
         self._elapsed += rig.duration(stimulus, self._previous)
         self._previous = stimulus
         rehearsal = {
             "elapsed": self._elapsed,
-            "ramp_down": rig.duration(_AT_REST, stimulus) - rig.duration(_AT_REST, _AT_REST),
-            "amplifier_limited": self.chain.hides_chip(stimulus),
+            "ramp_down": rig.ramp_down_time(stimulus),
+            "amplifier_limited": not self.resolves(stimulus),
+            "steepest_slope": steepest_slope(rig.description, playback),
+            "largest_difference": largest_difference(rig.description, stimulus, playback),
         }
-        details = {**trace.details, "dry_run": rehearsal}
-        return replace(trace, cost=rig.duration(stimulus, stimulus), details=details)
+        return replace(
+            trace,
+            cost=rig.duration(stimulus, stimulus),
+            warnings=playback.warnings + trace.warnings,
+            details={**trace.details, "dry_run": rehearsal},
+        )
+
+    def acquire_within(self, stimulus: Stimulus, budget: float) -> Trace:
+        """Like `acquire`: a budget counts the rig's time, and a rig cuts nothing short."""
+        return self.acquire(stimulus)
 
     def save_state(self) -> dict[str, Any]:
         """Return the stand-in's state, the rig's clock and where its electrodes stand."""
@@ -86,6 +115,19 @@ class DryRun(SignalChain):
             super().restore_state(state["twin"])
             self._elapsed = state["elapsed"]
             self._previous = state["previous"] and Stimulus.from_dict(state["previous"])
+
+    def _as_read(self, readout: Readout, stimulus: Stimulus, chip: Trace) -> Trace:
+        """Return the stand-in's trace with what the read-out and its amplifier would add."""
+        rig, amplifier = self._rig.description, readout.amplifier
+        if chip.quantity is not Observable.CURRENT:
+            return chip
+        if amplifier is None:
+            return SignalChain(self.device, readout.signal_chain()).observe(stimulus, chip)
+        if amplifier.auto_range:
+            peak = float(np.abs(self.chain.respond(stimulus, chip.current)).max())
+            amplifier = best_range(rig, amplifier, stimulus, peak)
+        chain = SignalChain(self.device, _up_to_overload(self._rig, amplifier))
+        return annotate(rig, amplifier, stimulus, chain.observe(stimulus, chip))
 
     def _simulated(self, stimulus: Stimulus) -> Stimulus:
         """Return the stimulus with the averaging that the stand-in can afford."""
@@ -109,62 +151,16 @@ class DryRun(SignalChain):
         return stimulus.replace(repeats=batches * cycles_per_batch)
 
 
-def summarise(points: Sequence[Point]) -> Analysis:
-    """Return what a dry run predicts: duration, signal-to-noise ratio and clipping.
-
-    The ratio is that of the rms current to its rms error, once all averaging is done.
-    """
-    rows, clock, ramp_down = [], 0.0, 0.0
-    for point in points:
-        rehearsal, chain = (point.trace.details[key] for key in ("dry_run", "signal_chain"))
-        rows.append(
-            {
-                "expected_duration": rehearsal["elapsed"] - clock,
-                "signal_to_noise": _signal_to_noise(point.trace),
-                "peak_current": chain["peak_current"],
-                "clipped": chain["clipped"],
-                "amplifier_limited": rehearsal["amplifier_limited"],
-            }
-        )
-        clock, ramp_down = rehearsal["elapsed"], rehearsal["ramp_down"]
-    ratios = [row["signal_to_noise"] for row in rows if row["signal_to_noise"] is not None]
-    clipped = sum(row["clipped"] for row in rows)
-    summary = {
-        "expected_duration": clock + ramp_down,
-        "signal_to_noise": min(ratios, default=None),
-        "peak_current": max((row["peak_current"] for row in rows), default=None),
-        "clipped": clipped > 0,
-        "clipped_points": clipped,
-        "amplifier_limited": any(row["amplifier_limited"] for row in rows),
-    }
-    warnings = []
-    if clipped:
-        warnings.append(
-            f"The amplifier would overload at {clipped} of {len(rows)} points. "
-            "A real run stops at the first of them."
-        )
-    if buried := sum(ratio < _LOW_SIGNAL_TO_NOISE for ratio in ratios):
-        warnings.append(
-            f"The signal-to-noise ratio is below {_LOW_SIGNAL_TO_NOISE:g} at {buried} of "
-            f"{len(rows)} points. Unless no current is expected there, average for longer or use "
-            "a quieter amplifier setting."
-        )
-    return Analysis(rows, summary, warnings, {"expected_duration": "s", "peak_current": "A"})
+def _up_to_overload(rig: Rig, amplifier: AmplifierTable | None) -> ChainSettings:
+    """Return the signal chain at a gain, clipping where the rig would see an overload."""
+    chain = rig.description.signal_chain(amplifier)
+    return chain if amplifier is None else chain.replace(saturation=amplifier.linear_output)
 
 
 def _as_averaged(trace: Trace, stimulus: Stimulus) -> Trace:
-    """Return the stand-in's current with the batches and weights that the rig would have."""
-    count, currents = min(stimulus.repeats, MAX_BATCHES), trace.batches[Observable.CURRENT]
+    """Return the stand-in's response with the batches and weights that the rig would have."""
+    count, values = min(stimulus.repeats, MAX_BATCHES), trace.batches[trace.quantity]
     hands = [slice(first, None, count) for first in range(count)]
-    batches = np.array([np.average(currents[hand], 0, trace.weights[hand]) for hand in hands])
+    batches = np.array([np.average(values[hand], 0, trace.weights[hand]) for hand in hands])
     weights = np.full(count, stimulus.cycles * stimulus.repeats / count)
-    return replace(trace, batches={Observable.CURRENT: batches}, weights=weights, resolution=0.0)
-
-
-def _signal_to_noise(trace: Trace) -> float | None:
-    power, noise = (
-        float(np.average(values**2, weights=np.diff(trace.edges)))
-        for values in (trace.current, trace.current_error)
-    )
-    # The measured power includes that of the noise.
-    return math.sqrt(max(power / noise - 1, 0.0)) if noise > 0 else None
+    return replace(trace, batches={trace.quantity: batches}, weights=weights, resolution=0.0)

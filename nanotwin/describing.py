@@ -13,6 +13,7 @@ from protocols.arrays import Floats
 from protocols.device import Device
 from protocols.electrodes import Ability
 from protocols.errors import InputError
+from protocols.outline import outline_of
 from protocols.units import format_quantity, si_prefix
 from twin.device import Twin
 
@@ -57,33 +58,35 @@ class Description:
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the description."""
-        return []
+        return list(outline_of(self.device).warnings)
 
     def to_dict(self) -> dict[str, object]:
         """Return all facts in SI units; lists follow the order of "electrodes"."""
-        capabilities = self.device.capabilities
+        outline = outline_of(self.device)
+        capabilities = outline.capabilities
         return {
             "electrodes": list(capabilities.names),
             "abilities": [sorted(map(str, each.abilities)) for each in capabilities.electrodes],
             "threshold": capabilities.threshold,
             "voltage_limits": list(capabilities.voltage_limits),
             **dict.fromkeys(("junction_capacitance", "screening_length", "singular_values")),
-            "settings": self.device.settings(),
+            "settings": outline.settings,
         }
 
     def tables(self) -> list[Table]:
         """Return the facts as tables of text."""
+        outline = outline_of(self.device)
         limits = [
             (
                 electrode.name,
                 format_quantity(electrode.limit, "V"),
-                ", ".join(each for each in Ability if each in electrode.abilities) or "grounded",
+                ", ".join(each for each in Ability if each in electrode.abilities) or "nothing",
             )
-            for electrode in self.device.capabilities.electrodes
+            for electrode in outline.capabilities.electrodes
         ]
         return [
             Table(("electrode", "limit", "can"), limits, "Voltage limits at the chip"),
-            settings_table(self.device.settings(), "Settings, in SI units"),
+            settings_table(outline.settings, "Settings, in SI units"),
         ]
 
     def figures(self) -> dict[str, "Figure"]:

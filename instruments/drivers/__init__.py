@@ -16,6 +16,7 @@ from instruments.drivers.roles import (
     Window,
 )
 from instruments.drivers.scpi import Driver, ReplyError
+from instruments.drivers.switch import Switch
 
 __all__ = [
     "Amplifier",
@@ -31,6 +32,7 @@ __all__ = [
     "Scope",
     "SineWave",
     "Source",
+    "Switch",
     "Thermometer",
     "Window",
 ]

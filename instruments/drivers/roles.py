@@ -13,6 +13,7 @@ from typing import ClassVar, Literal
 
 from instruments.drivers.scpi import Driver
 from protocols.arrays import Floats
+from protocols.errors import DeviceError
 
 Trigger = Literal["external", "drive", "now"]
 
@@ -282,3 +283,7 @@ class Thermometer(Driver, ABC):
     def heater_is_off(self, heater: int) -> bool:
         """Tell whether a heater is known to be switched off."""
         return False
+
+    def switch_heater_off(self, heater: int) -> None:
+        """Stop heating, since the loop has lost its temperature."""
+        raise DeviceError(f"Switch output {heater} of {self.name} off by hand; its driver cannot.")

@@ -13,7 +13,11 @@ from typing import Any, ClassVar, TypeVar
 from pymeasure.adapters import Adapter
 from pymeasure.instruments import Instrument
 
+from protocols.registry import Registry
+
 T = TypeVar("T")
+
+DRIVERS: "Registry[type[Driver]]" = Registry("nanotwin.drivers", "driver", "instruments.drivers")
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _ERROR = re.compile(r'([+-]?\d+), ?".*"', re.ASCII)
@@ -110,6 +114,12 @@ class Driver(Instrument):
     }
     serial_options: ClassVar[Mapping[str, Any]] = {}
     error_query: ClassVar[str] = "SYST:ERR?"
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # From now on, a rig file that names this model finds this class.
+        if vars(cls).get("model"):
+            DRIVERS.register(cls.model, cls)
 
     def __init__(self, adapter: Adapter, name: str = "", **options: Any) -> None:
         super().__init__(adapter, name or type(self).__name__, includeSCPI=False, **options)

@@ -74,6 +74,12 @@ class _LakeShore(Thermometer):
         """Tell whether a heater's range is zero."""
         return parse_number(confirmed(lambda: self._exchange(f"RANGE? {heater}", 1))[0]) == 0
 
+    def switch_heater_off(self, heater: int) -> None:
+        """Set a heater's range to zero."""
+        self._exchange(f"RANGE {heater},0", 0)
+        if not self.heater_is_off(heater):
+            raise ReplyError(f"its output {heater} did not switch off")
+
     def _require_kelvin(self, heater: int, sensor: str) -> None:
         # A loop that reads 0 K would heat at full power, for ever.
         if sensor not in self.sensors or self._last_reading(sensor) is None:

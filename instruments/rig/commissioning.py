@@ -9,9 +9,10 @@ import numpy as np
 from instruments.drivers import Output
 from instruments.drivers.scpi import round_down
 from instruments.rig.device import Rig
-from instruments.rig.rack import Rack
+from instruments.rig.rack import WAY_TO_ZERO, Rack
 from instruments.rig.settings import RigSettings
 from protocols.arrays import Floats
+from protocols.electrodes import PAPER_INPUT, Ability, Roles
 from protocols.errors import DeviceError, InputError, LimitError
 from protocols.signals import Constant, Sinusoid
 from protocols.stimulus import Stimulus
@@ -42,12 +43,14 @@ class Survey:
 
 @dataclass(frozen=True)
 class ChainMeasurement:
-    """The amplifier as measured, whatever corrections the rig file holds.
+    """The amplifier or the meter as measured, whatever corrections the rig file holds.
 
     Attributes
     ----------
+    calibration
+        The magnitude of the current that it reads, over the current that flows.
     gain
-        Magnitude, in V/A.
+        The amplifier's, as a magnitude in V/A; NaN for a read-out that has none.
     offset
         The current in A that it shows when none flows, under the measured gain and sign.
     noise
@@ -63,6 +66,7 @@ class ChainMeasurement:
     bandwidth: Estimate
     stray_capacitance: Estimate
     warnings: list[str]
+    calibration: Estimate
 
 
 def survey(settings: RigSettings) -> Survey:
@@ -72,37 +76,59 @@ def survey(settings: RigSettings) -> Survey:
         rack.connect()
         outputs = {name: electrode.at_chip() for name, electrode in rack.electrodes.items()}
     identities = {name: link.identity for name, link in rack.links.items()}
-    warnings = [f"{sentence} The next run ramps it down." for sentence in rack.live]
+    warnings = list(rack.live)
+    if rack.live or rack.unread:
+        warnings.append(f"To bring every electrode to zero, {WAY_TO_ZERO}.")
     return Survey(identities, outputs, rack.faults, warnings)
 
 
-def probe_voltage(settings: RigSettings, resistance: float) -> float:
+def resistor_roles(
+    settings: RigSettings, input: str | None = None, output: str | None = None
+) -> Roles:
+    """Return the roles for a resistor; by default it lies between the first leads that will do."""
+    capabilities = Rig(settings).capabilities
+    readers = capabilities.able_to(Ability.READ_CURRENT)
+    if not readers:
+        raise LimitError("A resistor tests the reading of a current, and this rig reads none.")
+    output = output or next((name for name in readers if name != input), readers[0])
+    # A generator comes first, since only with one can the bandwidth be measured.
+    drivers = [*capabilities.able_to(Ability.WAVE), *capabilities.able_to(Ability.HOLD)]
+    usual = [PAPER_INPUT] if PAPER_INPUT in drivers else drivers
+    return capabilities.roles(input or next((one for one in usual if one != output), None), output)
+
+
+def probe_voltage(settings: RigSettings, resistance: float, roles: Roles | None = None) -> float:
     """Return the voltage to put across a resistance in ohm, in V; raise if none can be."""
     if not resistance > 0:
         raise InputError('The resistor needs a value above zero, such as "1 GOhm".')
-    if not settings.reach("U0"):
-        raise LimitError("The resistor is driven from U0: wire it, and allow it a voltage.")
-    allowed = _SHARE_OF_LIMIT * settings.reach("U0")
-    wanted = _SHARE_OF_RANGE * settings.signal_chain().largest_current * resistance
+    roles = roles or resistor_roles(settings)
+    if not (reach := settings.reach(str(roles.input))):
+        raise LimitError(
+            f"The resistor is driven from {roles.input}: wire it, and allow it a voltage."
+        )
+    chain = Rig(settings).plan(_level(roles, 0.0)).readout.signal_chain()
+    wanted = _SHARE_OF_RANGE * chain.largest_current * resistance
     # Two digits are within the resolution of any source.
-    return round_down(min(allowed, wanted), 2)
+    return round_down(min(_SHARE_OF_LIMIT * reach, wanted), 2)
 
 
-def measure_chain(settings: RigSettings, resistance: float) -> ChainMeasurement:
-    """Measure the amplifier with a resistance in ohm between U0 and U7."""
-    voltage = probe_voltage(settings, resistance)
-    nominal = settings.amplifier.replace(sign=1, calibration=1.0, offset=0.0)
+def measure_chain(
+    settings: RigSettings, resistance: float, roles: Roles | None = None
+) -> ChainMeasurement:
+    """Measure the read-out, with a resistance in ohm between the input and the output."""
+    roles = roles or resistor_roles(settings)
+    voltage = probe_voltage(settings, resistance, roles)
+    uncorrected = {"sign": 1, "calibration": 1.0, "offset": 0.0, "auto_range": False}
+    nominal = settings.amplifier and settings.amplifier.replace(**uncorrected)
     rig = Rig(settings.replace(amplifier=nominal))
-    levels = [
-        Stimulus.on_input(Constant(level), (0.0, _HOLD), repeats=_REPEATS)
-        for level in (0.0, voltage, -voltage)
-    ]
-    rig.check(levels[1])
-    sines, warnings = _sines(rig, voltage)
+    levels = [_level(roles, level) for level in (0.0, voltage, -voltage)]
+    readout = rig.plan(levels[1]).readout
+    sines, warnings = _sines(rig, roles, voltage, readout.signal_chain().bandwidth)
     with rig:
         zero, above, below = map(rig.acquire, levels)
-        factor = _gain_factor(above, below, voltage / resistance)
+        factor = _gain_factor(roles, above, below, voltage / resistance)
         responses = [rig.acquire(sine) for sine in sines]
+    gain = readout.amplifier.nominal_gain if readout.amplifier else math.nan
     bandwidth, time_constant = _fit_pole(responses)
     if sines and not bandwidth.value > 3 * bandwidth.error:
         warnings.append("The response does not fall within the frequencies tried: no bandwidth.")
@@ -110,36 +136,46 @@ def measure_chain(settings: RigSettings, resistance: float) -> ChainMeasurement:
     offset, offset_error = float(zero.current[0]), float(zero.current_error[0])
     noise = offset_error * math.sqrt(2 * zero.weights.sum() * _HOLD) / abs(factor.value)
     return ChainMeasurement(
-        gain=Estimate(*(abs(part) * nominal.nominal_gain for part in factor)),
+        gain=Estimate(*(abs(part) * gain for part in factor)),
         sign=1 if factor.value > 0 else -1,
         offset=Estimate(offset / factor.value, offset_error / abs(factor.value)),
         noise=Estimate(noise, noise / math.sqrt(2 * (_REPEATS - 1))),
         bandwidth=bandwidth,
         stray_capacitance=Estimate(*(part / resistance for part in time_constant)),
         warnings=warnings,
+        calibration=Estimate(abs(factor.value), factor.error),
     )
 
 
-def _gain_factor(above: Trace, below: Trace, current: float) -> Estimate:
+def _level(roles: Roles, voltage: float) -> Stimulus:
+    return Stimulus.on_input(Constant(voltage), (0.0, _HOLD), roles=roles, repeats=_REPEATS)
+
+
+def _gain_factor(roles: Roles, above: Trace, below: Trace, current: float) -> Estimate:
     """Return the signed ratio of the current read to the current that flows."""
     value = float(above.current[0] - below.current[0]) / (2 * current)
     error = math.hypot(above.current_error[0], below.current_error[0]) / (2 * current)
     if not abs(value) > _SIGNIFICANT * error:
         raise DeviceError(
-            f"The amplifier does not show the {format_quantity(current, 'A')} that the resistor "
-            "should pass. Check that it joins U0 to U7, or use a smaller one."
+            f"The rig does not show the {format_quantity(current, 'A')} that the resistor "
+            f"should pass. Check that it joins {roles.input} to {roles.output}, "
+            "or use a smaller one."
         )
     return Estimate(value, error)
 
 
-def _sines(rig: Rig, amplitude: float) -> tuple[list[Stimulus], list[str]]:
+def _sines(
+    rig: Rig, roles: Roles, amplitude: float, stated: float | None
+) -> tuple[list[Stimulus], list[str]]:
     """Return sines around the stated bandwidth, or none and the reason."""
-    stated = rig.description.amplifier.rating().bandwidth
+    if stated is None:
+        return [], []
     sines = [
         Stimulus.on_input(
             # Stray pick-up grows with frequency, and must not overload the amplifier.
             Sinusoid(amplitude / max(multiple, 1), multiple * stated),
             np.linspace(0, 1 / (multiple * stated), _SINE_SAMPLES + 1),
+            roles=roles,
             cycles=_SINE_CYCLES,
             repeats=_SINE_REPEATS,
         )

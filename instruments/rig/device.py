@@ -1,34 +1,34 @@
 """The rig as a `Device`: it checks, plays, and always ends at zero volts."""
 
+import atexit
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import replace
+from functools import cached_property
 from types import TracebackType
 from typing import Any, Self
 
+from instruments.rig.abilities import capabilities_of
 from instruments.rig.cryostat import check_temperature
-from instruments.rig.duration import estimate_duration
+from instruments.rig.duration import point_time, ramp_time
 from instruments.rig.electrodes import shut_down
 from instruments.rig.interrupts import Interrupts
 from instruments.rig.link import warn
-from instruments.rig.playback import Playback, check_sources, plan_playback
-from instruments.rig.rack import Rack
+from instruments.rig.outputs import refusal
+from instruments.rig.playback import Playback, check_wiring, plan_playback
+from instruments.rig.rack import WAY_TO_ZERO, Rack
+from instruments.rig.readout import Readout, readouts_of
 from instruments.rig.session import Session
 from instruments.rig.settings import RigSettings
+from instruments.rig.stored import restated, stored_values
+from instruments.rig.wiring import AMPLIFIER
 from protocols.device import Capabilities, Device
 from protocols.errors import DeviceError
-from protocols.stimulus import ELECTRODES, Stimulus
+from protocols.outline import Outline
+from protocols.stimulus import Stimulus
 from protocols.trace import Trace
 
-# Whole periods of both 50 and 60 Hz mains.
-_FIRST_TIME = 0.1
-# These change no result, and raising one is often what lets a stopped run be resumed.
-_PATIENCE: dict[str, Any] = {
-    "timeout": True,
-    "retries": True,
-    "sources": {"__all__": {"timeout"}},
-    **{name: {"timeout"} for name in ("generator", "amplifier", "scope", "multimeter")},
-    "thermometer": {"timeout", "max_wait", "message_gap"},
-}
+_MOST_DAYS = 30
+_REMEDY = f"Mend the fault, then {WAY_TO_ZERO}; or ramp down by hand."
 
 
 class Rig(Device):
@@ -36,32 +36,56 @@ class Rig(Device):
 
     Entering locks and identifies the instruments and changes no output. Leaving ramps every
     electrode to zero, and raises `DeviceError` naming any for which that is not confirmed.
+    A driver that the rig file names is run only when something needs it: `outline` does not.
     """
 
     def __init__(self, description: RigSettings) -> None:
         self.description = description
-        self._chain = description.signal_chain()
-        self._voltage_limits = tuple(map(description.reach, ELECTRODES))
-        self._interrupts = Interrupts((Rig.__enter__, Rig.acquire, Rig.__exit__))
+        self._interrupts = Interrupts((Rig.__enter__, Rig.acquire, Rig.zero, Rig.__exit__))
         self._lock = ExitStack()
         self._rack: Rack | None = None
         self._session: Session | None = None
         self._details: dict[str, Any] = {}
 
     def __repr__(self) -> str:
-        limits = ", ".join(f"{limit:g}" for limit in self._voltage_limits)
-        return f"<Rig: U0 to U7 limited to {limits} V>"
+        electrodes = self.outline().capabilities.electrodes
+        pairs = ", ".join(f"{electrode.name} {electrode.limit:g}" for electrode in electrodes)
+        return f"<Rig limited to {pairs} V>"
 
-    @property
+    @cached_property
+    def readouts(self) -> list[Readout]:
+        """Its ways to measure."""
+        self.description.load_drivers()
+        return readouts_of(self.description)
+
+    @cached_property
     def capabilities(self) -> Capabilities:
-        """What the limits and the sources allow; only the current can be seen."""
-        limits, threshold = self._voltage_limits, self.description.threshold
-        return Capabilities(voltage_limits=limits, threshold=threshold, first_time=_FIRST_TIME)
+        """What the wiring, the limits and the sources allow."""
+        return capabilities_of(self.description, self.readouts)
+
+    def outline(self) -> Outline:
+        """Return its capabilities and settings, without running a driver that its file names."""
+        rig = self.description
+        if not (unread := rig.unread_drivers):
+            return Outline(self.capabilities, self.settings())
+        warning = (
+            f"The driver named for {' and '.join(unread)} was not run, so the range of its "
+            "instrument is not taken into account here. A dry run, a check and a run do run it."
+        )
+        return Outline(
+            capabilities_of(rig, readouts_of(rig), unread), stored_values(rig), (warning,)
+        )
 
     def settings(self) -> dict[str, Any]:
         """Return the rig file's values in SI units, less its timeouts, and its signal chain."""
-        chain = self._chain.model_dump(mode="json")
-        return self.description.model_dump(mode="json", exclude=_PATIENCE) | {"signal_chain": chain}
+        rig = self.description
+        chains = [one.signal_chain() for one in self.readouts if rig.amplifier is None]
+        chain = chains[0] if len(chains) == 1 else rig.signal_chain()
+        return stored_values(rig) | {"signal_chain": chain.model_dump(mode="json")}
+
+    def restate(self, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a record's settings, at the present gain: a run may be resumed at another."""
+        return restated(stored, self.settings())
 
     def details(self) -> dict[str, Any]:
         """Return each instrument's identity, and warnings on the outputs that were found live."""
@@ -69,40 +93,62 @@ class Rig(Device):
 
     def check(self, stimulus: Stimulus) -> None:
         """Raise `LimitError` unless the limits and every instrument allow the stimulus."""
-        self._plan(stimulus)
+        self.plan(stimulus)
+
+    def plan(self, stimulus: Stimulus) -> Playback:
+        """Return the read-out and each source's output for a stimulus, or raise `LimitError`."""
+        readouts = self.readouts
+        check_wiring(self.description, stimulus, readouts)
+        super().check(stimulus)
+        check_temperature(self.description, stimulus.temperature)
+        return plan_playback(self.description, stimulus, readouts)
 
     def duration(self, stimulus: Stimulus, previous: Stimulus | None = None) -> float:
         """Estimate the time in s, with ramps from the `previous` stimulus or else from zero."""
-        return estimate_duration(self.description, stimulus, previous)
+        before = {} if previous is None else self.plan(previous).settings
+        return point_time(self.description, stimulus, self.plan(stimulus), previous, before)
+
+    def duration_after(self, stimulus: Stimulus, previous: Stimulus | None) -> float:
+        """Estimate the time in s, with the ramps from the point before."""
+        return self.duration(stimulus, previous)
+
+    def ramp_down_time(self, stimulus: Stimulus) -> float:
+        """Estimate the time from a stimulus back to 0 V, in s."""
+        return ramp_time(self.description, self.plan(stimulus).settings, {})
 
     def resolves(self, stimulus: Stimulus) -> bool:
-        """Tell whether the amplifier is fast enough to show the chip."""
-        return not self._chain.hides_chip(stimulus)
+        """Tell whether the read-out is fast enough to show the chip."""
+        return not self.plan(stimulus).readout.signal_chain().hides_chip(stimulus)
 
     def acquire(self, stimulus: Stimulus) -> Trace:
         """Ramp to a stimulus and measure it; the electrodes then stay where they are."""
-        playback = self._plan(stimulus)
+        playback = self.plan(stimulus)
+        days = point_time(self.description, stimulus, playback, None, {}) / 86_400
+        if days > _MOST_DAYS:
+            raise refusal(
+                f"One point would take {days:.3g} days, and the limit is {_MOST_DAYS}. "
+                "Take fewer repeats or cycles, and check the units."
+            )
         if self._session is None:
             raise DeviceError("The rig is not connected; use it inside a `with` block.")
         self._interrupts.rearm()
         self._interrupts.pause()
-        trace = self._session.play(stimulus, playback)
-        if warning := self._chain.bandwidth_warning(stimulus):
-            return replace(trace, warnings=(*trace.warnings, warning))
-        return trace
+        return self._session.play(stimulus, playback)
+
+    def zero(self) -> list[str]:
+        """Ramp every electrode to zero from wherever it is, or raise `DeviceError`.
+
+        Only the sources and the amplifier need to answer. Returns a sentence on each electrode
+        that was found live.
+        """
+        rig = self.description
+        needed = {AMPLIFIER, *(wire.source for wire in rig.driven.values())}
+        self._enter(needed)
+        self.__exit__(None, None, None)
+        return list(self._details["warnings"])
 
     def __enter__(self) -> Self:
-        if self._rack is not None:
-            raise DeviceError("The rig is in use already; leave its `with` block first.")
-        rack = Rack(self.description, self._interrupts.pause)
-        self._lock.enter_context(rack.locked())
-        self._rack = rack
-        try:
-            self._interrupts.install()
-            self._connect(rack)
-        except BaseException as error:
-            self.__exit__(type(error), error, error.__traceback__)
-            raise
+        self._enter(set(self.description.tables))
         return self
 
     def __exit__(
@@ -121,27 +167,39 @@ class Rig(Device):
                 warn(f"Not confirmed at zero, and perhaps still live: {', '.join(failures)}.")
         finally:
             self._details, self._rack, self._session = self.details(), None, None
+            atexit.unregister(self._leave_at_exit)
             self._lock.close()
             interrupted = self._interrupts.restore()
         if failures:
-            cause = [str(error)] if isinstance(error, Exception) else []
-            remedy = (
-                "Ramp it down by hand, or mend the link and start a run, which ramps from there."
+            cause = (
+                [str(error).removesuffix(f"\n{_REMEDY}")] if isinstance(error, Exception) else []
             )
             live = [f"{name} may still be live: {reason}" for name, reason in failures.items()]
-            raise DeviceError("\n".join([*cause, *live, remedy])) from error
+            raise DeviceError("\n".join([*cause, *live, _REMEDY])) from error
         if interrupted and error is None:
             raise KeyboardInterrupt
 
-    def _plan(self, stimulus: Stimulus) -> Playback:
-        check_sources(self.description, stimulus)
-        super().check(stimulus)
-        check_temperature(self.description, stimulus.temperature)
-        return plan_playback(self.description, stimulus)
-
-    def _connect(self, rack: Rack) -> None:
+    def _enter(self, needed: set[str | None]) -> None:
+        if self._rack is not None:
+            raise DeviceError("The rig is in use already; leave its `with` block first.")
+        rack = Rack(self.description, self._interrupts.pause)
+        self._lock.enter_context(rack.locked())
+        self._rack = rack
         try:
-            rack.connect()
+            self._interrupts.install()
+            atexit.register(self._leave_at_exit)
+            self._connect(rack, [name for name in rack.links if name in needed])
+        except BaseException as error:
+            self.__exit__(type(error), error, error.__traceback__)
+            raise
+
+    def _leave_at_exit(self) -> None:
+        """Ramp down for a program that ends without having left the rig."""
+        self.__exit__(None, None, None)
+
+    def _connect(self, rack: Rack, names: list[str]) -> None:
+        try:
+            rack.connect(names, may_halt=True)
         except KeyboardInterrupt:
             for fault in rack.faults.values():
                 warn(fault)
@@ -151,14 +209,26 @@ class Rig(Device):
             for warning in warnings:
                 warn(warning)
         if rack.faults:
-            raise DeviceError("\n".join(rack.faults.values()))
-        identities = {name: link.identity for name, link in rack.links.items()}
+            raise DeviceError(
+                "\n".join([*rack.faults.values(), *([_REMEDY] if rack.unread else [])])
+            )
+        identities = {name: rack.links[name].identity for name in names}
         self._details = {"instruments": identities, "warnings": warnings}
-        self._session = Session(self.description, rack, self._interrupts.pause)
+        self._session = Session(self.description, rack, self.readouts)
 
     def _ramp_down(self) -> dict[str, str]:
+        """Return the reason for each electrode that is not confirmed at zero."""
         while self._rack is not None:
             # Debuggers and notebooks can raise this without a signal.
             with suppress(KeyboardInterrupt):
-                return shut_down(self._rack.electrodes, self._interrupts.pause)
+                return shut_down(self._rack.electrodes, self._rack.pause) | self._unbias(self._rack)
+        return {}
+
+    def _unbias(self, rack: Rack) -> dict[str, str]:
+        """Take any bias off the amplifier's leads, unless a point has done so already."""
+        if self._session is not None and not self._session.is_prepared:
+            try:
+                rack.configure_amplifier()
+            except DeviceError as error:
+                return dict.fromkeys(self.description.leads_on(AMPLIFIER), str(error))
         return {}

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from instruments.drivers import Output, ReplyError
-from instruments.rig.link import Link, LinkError, warn
-from instruments.rig.playback import ChannelOutput, same_shape
+from instruments.drivers import Generator, Output, Pace, ReplyError, SineWave
+from instruments.rig.link import Link, LinkError, Pause, warn
+from instruments.rig.outputs import ChannelOutput, same_shape
 from instruments.rig.settings import RigSettings
 from protocols.errors import DeviceError
 from protocols.units import format_quantity
@@ -23,6 +23,8 @@ _STEP_TIME = 0.02
 _NEGLIGIBLE = 1e-12
 # One step of a 20-bit converter over +-10 V.
 _AS_GOOD_AS_ZERO = 2e-5
+# After so many time constants, a source's filter has settled to 6 parts in a million.
+_SETTLING_LAGS = 12
 
 
 def steps_between(
@@ -44,22 +46,31 @@ def steps_between(
                 yield state, size
 
 
-class Electrode:
-    """One wired electrode. Voltages are in V at the instrument, before the divider."""
+class DrivenElectrode:
+    """One electrode with a source. Voltages are in V at the instrument, before the divider.
+
+    Attributes
+    ----------
+    target
+        What it was last sent to.
+    settled_at
+        When its source's filter will have followed the last step, on `time.perf_counter`.
+    """
 
     def __init__(self, name: str, rig: RigSettings, link: Link[Any]) -> None:
-        wire, table = rig.wiring[name], rig.source_of(name)
+        wire, table = rig.driven[name], rig.source_of(name)
         self.name = name
         self.link = link
+        self.target = ChannelOutput()
+        self.settled_at = -math.inf
         self._channel = wire.channel
         self._divider = wire.divider
         self._driver_class = table.driver_class
         self._keep_on = getattr(table, "keep_on", False)
-        self._reach = min(
-            rig.limits.voltage_of(name) * wire.divider, table.driver_class.max_voltage
-        )
-        self._slew_rate = rig.limits.slew_rate_of(name) * wire.divider
-        self._step = min(self._slew_rate * _STEP_TIME, rig.limits.step * wire.divider)
+        self._reach = rig.reach(name) * wire.divider
+        self._allowed_slew_rate = rig.limits.slew_rate_of(name) * wire.divider
+        self._allowed_step = rig.limits.step * wire.divider
+        self._pace: Pace | None = None
         self._playing: ChannelOutput | None = None
         self._last_reading: Output | None = None
 
@@ -88,12 +99,29 @@ class Electrode:
             f"{', beyond its limit' if beyond else ''}, on {self.link}."
         )
 
+    def halt(self) -> None:
+        """Stop any ramp that the source is running by itself."""
+        self._change(lambda source: source.halt(self._channel))
+
     def prepare(self) -> None:
         """Set the range and switch on; only after `to_zero`."""
-        self._change(lambda source: source.prepare(self._channel, self._reach))
+        # Dividing by the divider and multiplying again must not lift it over the source's range.
+        reach = min(self._reach, self._driver_class.max_voltage)
+        self._change(lambda source: source.prepare(self._channel, reach))
+
+    def pace_warning(self) -> str | None:
+        """Return a sentence if the source's own slew rate, and not the limit, sets the pace."""
+        if self._slew_rate >= self._allowed_slew_rate:
+            return None
+        return (
+            f"{self.link} is set to a slew rate of {format_quantity(self._slew_rate, 'V/s')}, so "
+            f"{self.name} ramps more slowly than [limits] allows, and than any estimate says."
+        )
 
     def to_zero(self) -> Ramp:
         """Ramp to 0 V from whatever is found, and confirm it."""
+        self.target = ChannelOutput()
+        self.halt()
         found = self.read()
         if found.enabled:
             yield from self._stop_wave()
@@ -115,8 +143,11 @@ class Electrode:
         """Ramp to a setting from whatever is found."""
         if not abs(setting.level) + setting.swing <= self._reach * (1 + 1e-12):
             raise DeviceError(f"{self.name} was about to exceed its limit; the step was not sent.")
-        playing, wave = self._playing, setting.wave
+        playing, wave, self.target = self._playing, setting.wave, setting
         if playing is not None and same_shape(playing.wave, wave):
+            if _is_faster(setting, playing):
+                # The old amplitude at the new frequency could be steeper than either sine.
+                yield from self._glide(setting.level, setting.swing)
             # Always, since a failed point or a hand on the panel may have changed the timing.
             self._change(lambda generator: generator.retime(self._channel, wave))
         else:
@@ -126,6 +157,20 @@ class Electrode:
                 self._change(lambda generator: generator.start(self._channel, wave))
         self._playing = setting if wave is not None else None
         yield from self._glide(setting.level, setting.swing)
+
+    @property
+    def _own_pace(self) -> Pace:
+        if self._pace is None:
+            self._pace = self.link.call(lambda source: source.pace(self._channel))
+        return self._pace
+
+    @property
+    def _slew_rate(self) -> float:
+        return min(self._allowed_slew_rate, self._own_pace.slew_rate)
+
+    @property
+    def _step(self) -> float:
+        return min(self._slew_rate * _STEP_TIME, self._allowed_step)
 
     def _change(self, operation: Callable[[Any], None]) -> None:
         self._last_reading = None
@@ -147,7 +192,7 @@ class Electrode:
         return setting.rest + share * (setting.level - setting.rest)
 
     def _stop_wave(self) -> Ramp:
-        if not hasattr(self._driver_class, "min_swing") or not (found := self.read()).swing:
+        if not issubclass(self._driver_class, Generator) or not (found := self.read()).swing:
             self._playing = None
             return
         level = found.level if self._playing is None else self._seed_level(self._playing)
@@ -188,13 +233,20 @@ class Electrode:
             self.link.once(lambda generator: generator.set_swing(self._channel, following.swing))
         else:
             self.link.once(lambda source: source.set_level(self._channel, following.level))
+        self.settled_at = time.perf_counter() + _SETTLING_LAGS * self._own_pace.lag
+
+
+def _is_faster(new: ChannelOutput, old: ChannelOutput) -> bool:
+    if isinstance(new.wave, SineWave) and isinstance(old.wave, SineWave):
+        return new.wave.frequency > old.wave.frequency and new.swing < old.swing
+    return False
 
 
 def _is_live(output: Output) -> bool:
     return output.enabled and (output.swing > 0 or abs(output.level) > _AS_GOOD_AS_ZERO)
 
 
-def run_together(ramps: list[Ramp], pause: Callable[[float], None]) -> None:
+def run_together(ramps: list[Ramp], pause: Pause) -> None:
     """Interleave ramps, each at its own pace; they start in the order given."""
     waiting = [(-math.inf, index) for index in range(len(ramps))]
     while waiting:
@@ -204,11 +256,31 @@ def run_together(ramps: list[Ramp], pause: Callable[[float], None]) -> None:
             heapq.heappush(waiting, (time.perf_counter() + wait, index))
 
 
-def shut_down(
-    electrodes: Mapping[str, Electrode], pause: Callable[[float], None]
-) -> dict[str, str]:
+def move(
+    electrodes: Mapping[str, DrivenElectrode],
+    settings: Mapping[str, ChannelOutput],
+    pause: Pause,
+    *,
+    inwards_first: bool,
+) -> None:
+    """Ramp all electrodes to their settings.
+
+    With `inwards_first`, none moves away from 0 V until all that move towards it are there. Then
+    no two differ by more on the way than they may before or after it, whichever is the faster.
+    """
+    if inwards_first:
+        inward = [
+            electrodes[name].go_to(new if new.lies_within(old) else ChannelOutput())
+            for name, new in settings.items()
+            if not (old := electrodes[name].target).lies_within(new)
+        ]
+        run_together(inward, pause)
+    run_together([electrodes[name].go_to(setting) for name, setting in settings.items()], pause)
+
+
+def shut_down(electrodes: Mapping[str, DrivenElectrode], pause: Pause) -> dict[str, str]:
     """Ramp every electrode to zero, whatever fails; return the reason for each that did."""
-    failures = dict.fromkeys(sorted(electrodes), "its source has not answered.")
+    failures = dict.fromkeys(electrodes, "its source has not answered.")
 
     def guarded(name: str) -> Ramp:
         try:

@@ -1,8 +1,11 @@
-"""The table of each kind of instrument in a rig file."""
+"""The table of each kind of instrument in a rig file. A read-out brings its own."""
 
+import math
+import re
+from functools import cached_property, lru_cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_serializer, field_validator, model_validator
 from pyvisa import rname
 
 from instruments.drivers import (
@@ -10,16 +13,13 @@ from instruments.drivers import (
     AmplifierRating,
     Driver,
     Generator,
-    Multimeter,
-    Scope,
     Source,
+    Switch,
     Thermometer,
 )
-from instruments.drivers.catalog import find_driver
+from instruments.drivers.catalog import find_driver, require_findable, would_run_code
 from protocols.settings import (
     Amperes,
-    Count,
-    Hertz,
     Integer,
     Kelvin,
     Number,
@@ -31,12 +31,14 @@ from protocols.settings import (
 )
 
 Timeout = Annotated[Seconds, Field(ge=0.01, le=600)]
-Pause = Annotated[float, Field(ge=0), quantity("s")]
+Wait = Annotated[float, Field(ge=0), quantity("s")]
 
 # Two periods of the bandwidth are 12 time constants: a step has settled to 4 parts in a million.
 _SETTLING_PERIODS = 2.0
 # An amplifier bends before it reaches its rail.
 _LINEAR_SHARE = 0.98
+# Above any cryostat's range, so that "500 MK" cannot pass for "500 mK".
+_HOTTEST = 2000.0
 
 
 class InstrumentTable(Settings):
@@ -44,8 +46,13 @@ class InstrumentTable(Settings):
 
     Attributes
     ----------
+    role
+        The class that its driver must derive from.
+    resource
+        Its VISA address, unless its driver does without one.
     driver
-        A lab's own class, as "module:Class" or "file.py:Class" beside the rig file.
+        A lab's own class, as "module:Class", as "file.py:Class" beside the rig file or, from
+        Python, the class itself. Code that is named here runs only once the rig is put to use.
     serial
         Text that its identity must hold, which catches swapped addresses.
     timeout
@@ -54,26 +61,50 @@ class InstrumentTable(Settings):
 
     role: ClassVar[Any] = Driver
 
-    model: str
-    resource: str
-    driver: str | None = None
+    model: str = ""
+    resource: str | None = None
+    driver: str | type[Driver] | None = None
     serial: str | None = None
     timeout: Timeout | None = None
 
-    @property
+    @cached_property
     def driver_class(self) -> Any:
         """The subclass of its role that drives it."""
         return find_driver(self.role, self.model, self.driver)
 
     @property
-    def address(self) -> str:
+    def has_link(self) -> bool:
+        """Whether there is an instrument to connect to."""
+        return True
+
+    @property
+    def label(self) -> str:
+        """Its model, or else the name of its driver."""
+        return self.model or self.driver_class.__name__
+
+    @cached_property
+    def names_code(self) -> bool:
+        """Whether finding its driver means running code that the rig file names."""
+        return isinstance(self.driver, str) and would_run_code(self.driver)
+
+    @property
+    def address(self) -> str | None:
         """The resource in one spelling, without what does not tell instruments apart."""
+        if self.resource is None:
+            return None
         parsed = rname.parse_resource_name(self.resource)
         if isinstance(parsed, rname.TCPIPSocket | rname.TCPIPInstr):
             host = parsed.host_address.lower().replace("localhost", "127.0.0.1")
-            door = parsed.port if isinstance(parsed, rname.TCPIPSocket) else parsed.lan_device_name
-            return f"{host} {door.lower()}"
-        return str(parsed).lower().replace("asrlcom", "asrl")
+            if isinstance(parsed, rname.TCPIPSocket):
+                return f"{host} {int(parsed.port)}"
+            return f"{host} {parsed.lan_device_name.lower()}"
+        spelled = str(parsed).lower().replace("asrlcom", "asrl")
+        return re.sub(r"(?<![\dx])0+(?=\d+::)", "", spelled)
+
+    def check_against_driver(self) -> None:
+        """Raise `ValueError` if the table asks for something that its driver does not offer."""
+        if self.driver_class.needs_resource and self.has_link and self.resource is None:
+            raise ValueError("resource: is missing; add this key")
 
     @field_validator("resource")
     @classmethod
@@ -96,19 +127,41 @@ class InstrumentTable(Settings):
 
     @field_validator("driver")
     @classmethod
-    def _find_beside_rig_file(cls, driver: str | None, info: ValidationInfo) -> str | None:
-        place, _, name = (driver or "").rpartition(":")
-        if place.endswith(".py") and (path := source_file(info)):
-            return f"{(path.parent / place).resolve()}:{name}"
+    def _find_beside_rig_file(cls, driver: object, info: ValidationInfo) -> object:
+        if isinstance(driver, str) and (path := source_file(info)):
+            place, _, name = driver.rpartition(":")
+            driver = (
+                f"{(path.parent / place).resolve()}:{name}" if place.endswith(".py") else driver
+            )
+            require_findable(driver)
         return driver
+
+    @field_serializer("driver")
+    def _name_class(self, driver: str | type[Driver] | None) -> str | None:
+        return f"{driver.__module__}:{driver.__name__}" if isinstance(driver, type) else driver
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._check_against_driver()
+        if not self.names_code:
+            self.check_against_driver()
         return self
 
-    def _check_against_driver(self) -> None:
-        find_driver(self.role, self.model, self.driver)
+
+class ReadoutTable(InstrumentTable):
+    """The table of a read-out. If its role is a `Source`, [wiring] can name it as one too.
+
+    Attributes
+    ----------
+    readout
+        The kind of read-out, for a table with another name, such as a second multimeter.
+    """
+
+    readout: str | None = None
+
+    @property
+    def bits(self) -> int | None:
+        """The resolution with which it records waves; None if it has no steps that matter."""
+        return None
 
 
 class SourceTable(InstrumentTable):
@@ -125,6 +178,12 @@ class GeneratorTable(SourceTable):
     keep_on: bool = False
 
 
+class SwitchTable(InstrumentTable):
+    """The switch that puts one lead after another on the amplifier."""
+
+    role = Switch
+
+
 class AmplifierTable(InstrumentTable):
     """The current amplifier; one without a resource is set by hand.
 
@@ -136,15 +195,19 @@ class AmplifierTable(InstrumentTable):
         The true gain is sign x calibration x the nominal gain.
     offset
         The current in A that it shows when none flows; taken off every reading.
-    bandwidth, noise, saturation
-        In Hz, A/sqrt(Hz) and V; they replace the driver's figures. Saturation can only be lowered.
+    bandwidth, noise, input_resistance, saturation
+        In Hz, A/sqrt(Hz), ohm and V; they replace the driver's figures, the first three only at
+        the stated gain. Saturation can only be lowered.
+    bandwidth_error
+        The standard error of the bandwidth, in Hz, for the metrics that are corrected for it.
     settle_time
         The wait after a change, in s; by default it follows from the bandwidth.
+    auto_range
+        Whether the gain follows the current, starting from the stated one.
     """
 
     role = Amplifier
 
-    resource: str | None = None  # type: ignore[assignment]
     gain: Annotated[float, Field(gt=0), quantity("V/A")] | None = None
     sensitivity: Annotated[float, Field(gt=0), quantity("A/V")] | None = None
     mode: str = "low_noise"
@@ -154,7 +217,17 @@ class AmplifierTable(InstrumentTable):
     bandwidth: Annotated[float, Field(ge=1e-3), quantity("Hz")] | None = None
     noise: Annotated[float, Field(ge=0), quantity("A/sqrt(Hz)")] | None = None
     saturation: Annotated[Volts, Field(gt=0, le=100)] | None = None
-    settle_time: Pause | None = None
+    bandwidth_error: Annotated[float, Field(ge=0), quantity("Hz")] | None = None
+    input_resistance: Annotated[float, Field(ge=0), quantity("Ohm")] | None = None
+    settle_time: Wait | None = None
+    auto_range: bool = False
+
+    @property
+    def has_link(self) -> bool:
+        """Whether it is set by the rig, and not by hand."""
+        if self.resource is not None:
+            return True
+        return self.driver is not None and not self.driver_class.needs_resource
 
     @property
     def nominal_gain(self) -> float:
@@ -163,7 +236,7 @@ class AmplifierTable(InstrumentTable):
 
     @property
     def transimpedance(self) -> float:
-        """The output in V for each A that flows from the chip into U7."""
+        """The output in V for each A that flows from the chip into the output."""
         return self.sign * self.calibration * self.nominal_gain
 
     @property
@@ -183,14 +256,40 @@ class AmplifierTable(InstrumentTable):
 
     def rating(self) -> AmplifierRating:
         """Return the file's figures, and the driver's where the file has none."""
-        if self.resource is None:
-            if self.bandwidth is None or self.saturation is None:
-                raise ValueError(
-                    "an amplifier without a resource is set by hand, so state its bandwidth and "
-                    'its largest output, like bandwidth = "1 kHz" and saturation = "10 V"'
-                )
-            return AmplifierRating(self.bandwidth, self.noise or 0.0, self.saturation)
-        nominal = self.driver_class.rating(self.nominal_gain, self.mode)
+        return self._rating
+
+    def ranges(self) -> tuple["AmplifierTable", ...]:
+        """Return it at each gain that it may take during a run, from the lowest."""
+        return _at_every_gain(self) if self.auto_range else (self,)
+
+    def check_against_driver(self) -> None:
+        """Require a gain that it has, and a choice of gains if it is to follow the current."""
+        self.rating()
+        if self.auto_range and not (self.has_link and self.driver_class.gains):
+            raise ValueError(
+                "auto_range needs an amplifier whose gain the rig can set, such as an SR570 with "
+                "its resource"
+            )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _require_one_gain(cls, values: object) -> object:
+        stated = [values.get(key) for key in ("gain", "sensitivity") if isinstance(values, dict)]
+        if stated and stated.count(None) != 1:
+            raise ValueError('give either gain = "1e9 V/A" or sensitivity = "1 nA/V"')
+        return values
+
+    @cached_property
+    def _rating(self) -> AmplifierRating:
+        if self.has_link:
+            nominal = self.driver_class.rating(self.nominal_gain, self.mode)
+        elif self.bandwidth is None or self.saturation is None:
+            raise ValueError(
+                "an amplifier without a resource is set by hand, so state its bandwidth and "
+                'its largest output, like bandwidth = "1 kHz" and saturation = "10 V"'
+            )
+        else:
+            nominal = AmplifierRating(self.bandwidth, 0.0, self.saturation)
         if (self.saturation or 0.0) > nominal.saturation:
             raise ValueError(
                 f"it clips at {nominal.saturation:g} V, so a higher saturation would let an "
@@ -200,43 +299,20 @@ class AmplifierTable(InstrumentTable):
             self.bandwidth or nominal.bandwidth,
             nominal.noise if self.noise is None else self.noise,
             self.saturation or nominal.saturation,
+            nominal.input_resistance if self.input_resistance is None else self.input_resistance,
         )
 
-    def _check_against_driver(self) -> None:
-        if (self.gain is None) == (self.sensitivity is None):
-            raise ValueError('give either gain = "1e9 V/A" or sensitivity = "1 nA/V"')
-        self.rating()
 
+@lru_cache(maxsize=8)
+def _at_every_gain(stated: AmplifierTable) -> tuple[AmplifierTable, ...]:
+    def at(gain: float) -> AmplifierTable:
+        if math.isclose(gain, stated.nominal_gain, rel_tol=1e-6):
+            return stated
+        own_figures = ("sensitivity", "bandwidth", "bandwidth_error", "noise", "input_resistance")
+        table = stated.replace(gain=float(f"{gain:.12g}"), **dict.fromkeys(own_figures))
+        return table.replace(settle_time=max(stated.settle_time or 0.0, table.memory))
 
-class ScopeTable(InstrumentTable):
-    """The scope, whose drive channel taps the generator before any divider."""
-
-    role = Scope
-
-    drive_channel: Count = 1
-    response_channel: Count = 2
-
-    def _check_against_driver(self) -> None:
-        channels, count = (
-            {self.drive_channel, self.response_channel},
-            self.driver_class.channel_count,
-        )
-        if len(channels) < 2 or max(channels) > count:
-            raise ValueError(f"drive_channel and response_channel are two of 1 to {count}")
-
-
-class MultimeterTable(InstrumentTable):
-    """The multimeter, which integrates each reading over `line_cycles` mains periods."""
-
-    role = Multimeter
-
-    line_cycles: Literal[0.02, 0.06, 0.2, 1, 10, 100] = 1  # type: ignore[valid-type]
-    line_frequency: Hertz = 50.0
-
-    @property
-    def reading_time(self) -> float:
-        """The integration time of one reading, in s."""
-        return self.line_cycles / self.line_frequency
+    return tuple(map(at, sorted(stated.driver_class.gains)))
 
 
 class ThermometerTable(InstrumentTable):
@@ -262,18 +338,20 @@ class ThermometerTable(InstrumentTable):
     heater: Integer | None = None
     heater_range: Annotated[Integer, Field(ge=0)] | None = None
     tolerance: Annotated[Number, Field(gt=0, lt=1)] = 0.01
-    stable_time: Pause = 60.0
+    stable_time: Wait = 60.0
     max_wait: Seconds = 7200.0
     minimum: Kelvin = 0.0
-    maximum: Kelvin = 300.0
-    message_gap: Pause | None = None
+    maximum: Annotated[Kelvin, Field(le=_HOTTEST)] = 300.0
+    message_gap: Wait | None = None
 
     @field_validator("sensor", mode="before")
     @classmethod
-    def _number_as_name(cls, sensor: Any) -> Any:
+    def _number_as_name(cls, sensor: object) -> object:
         return str(sensor) if isinstance(sensor, int) else sensor
 
-    def _check_against_driver(self) -> None:
+    def check_against_driver(self) -> None:
+        """Require a sensor, a heater and a range that the controller has."""
+        super().check_against_driver()
         driver = self.driver_class
         if self.sensor not in driver.sensors:
             raise ValueError(f"sensor is one of {', '.join(driver.sensors)}, not {self.sensor!r}")

@@ -1,4 +1,4 @@
-"""Let Ctrl-C and termination take effect only where the rig can stop cleanly."""
+"""Let Ctrl-C, and every other signal that ends a process, take effect where the rig can stop."""
 
 import logging
 import signal
@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterable
 from types import FrameType
 from typing import Any
 
+from protocols.stopping import ending_signals
+
 log = logging.getLogger(__name__)
 
-# Windows has SIGBREAK (Ctrl-Break) and no SIGHUP.
-_SIGNALS = ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP")
+# These always mean "stop". Any other may have been given a use of its own, or be ignored.
+_ALWAYS_TAKEN = (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGBREAK", None))
 _POLL_INTERVAL = 0.05
 
 
@@ -37,10 +39,9 @@ class Interrupts:
                 "ramp it down."
             )
             return
-        for name in _SIGNALS:
-            number = getattr(signal, name, None)
-            under_nohup = name == "SIGHUP" and number and signal.getsignal(number) == signal.SIG_IGN
-            if number is not None and not under_nohup:
+        for number in ending_signals():
+            would_end = signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler)
+            if would_end or number in _ALWAYS_TAKEN:
                 self._previous[number] = signal.signal(number, self._receive)
 
     def restore(self) -> bool:

@@ -2,8 +2,12 @@
 
 import logging
 import re
+import socket
+import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Generic, TypeVar
 
 from pymeasure.adapters import VISAAdapter
@@ -13,16 +17,25 @@ from pyvisa.resources import MessageBasedResource, TCPIPSocket
 
 from instruments.drivers import Driver, ReplyError
 from instruments.drivers.scpi import confirmed
+from instruments.rig.lock import Locks, identity_key
 from instruments.rig.settings import RigSettings
-from instruments.rig.sockets import WatchedSocket, watch_socket
+from instruments.rig.sockets import WatchedSocket, flush_input, missing_package, watch_socket
+from instruments.rig.worker import Worker
 from protocols.errors import DeviceError, NanotwinError
 
 log = logging.getLogger(__name__)
 D = TypeVar("D", bound=Driver)
 T = TypeVar("T")
 
+Pause = Callable[[float], None]
+"""Waits for so many seconds, and raises `KeyboardInterrupt` if the run is to stop."""
+
 _BREATHER = 0.3
-_HURRIED_TIMEOUT = 1.0
+# An exchange gets this long to finish before Ctrl-C gives it up, in s. With the next figure, a
+# ramp down starts within 2 s even if a meter and a source are both silent.
+_GRACE = 0.6
+_HURRIED_TIMEOUT = 0.7
+_POLL_INTERVAL = 0.05
 
 
 class LinkError(DeviceError):
@@ -36,7 +49,7 @@ def warn(message: str) -> None:
         log.warning("%s", message)
 
 
-def with_retries(attempt: Callable[[], T], retries: int, pause: Callable[[float], None]) -> T:
+def with_retries(attempt: Callable[[], T], retries: int, pause: Pause) -> T:
     """Return the result of the first of 1 + `retries` attempts that raises no `LinkError`."""
     for _ in range(retries):
         try:
@@ -50,7 +63,8 @@ def with_retries(attempt: Callable[[], T], retries: int, pause: Callable[[float]
 class Link(Generic[D]):
     """Runs operations on a driver, and never lets one follow a fault on the same connection.
 
-    Otherwise a reply that came late would be taken for the answer to the next query.
+    Otherwise a reply that came late would be taken for the answer to the next query. The driver
+    works in a thread of its own, since not every VISA library lets a wait be interrupted.
 
     Attributes
     ----------
@@ -60,7 +74,9 @@ class Link(Generic[D]):
         How many operations in a row have failed.
     """
 
-    def __init__(self, name: str, rig: RigSettings, pause: Callable[[float], None]) -> None:
+    def __init__(
+        self, name: str, rig: RigSettings, pause: Pause, locks: Locks | None = None
+    ) -> None:
         self.name = name
         self.identity: str | None = None
         self.failures = 0
@@ -69,12 +85,16 @@ class Link(Generic[D]):
         self.timeout = self._table.timeout or rig.timeout
         self._library = rig.visa_library
         self._pause = pause
+        self._locks = locks
+        self._worker: Worker | None = None
+        self._is_open = False
         self._adapter: VISAAdapter | None = None
         self._socket: WatchedSocket | None = None
         self._driver: D | None = None
 
     def __str__(self) -> str:
-        return f"{self.name} ({self._table.model} at {self._table.resource})"
+        place = f" at {self._table.resource}" if self._table.resource else ""
+        return f"{self.name} ({self._table.label}{place})"
 
     def once(self, operation: Callable[[D], T], *, lasts: float = 0.0) -> T:
         """Try an operation once; `lasts` adds to the timeout, in s."""
@@ -82,12 +102,13 @@ class Link(Generic[D]):
             # An instrument may need a moment to free the connection that was dropped.
             self._pause(min(_BREATHER, self.timeout))
         self.failures += 1
+        self._worker = self._worker or Worker(self.name)
+        job = self._worker.submit(partial(self._run, operation, self.timeout + lasts))
         try:
-            driver = self._driver if self._adapter and self._driver else self._open()
-            driver.adapter.connection.timeout = 1e3 * (self.timeout + lasts)
-            result = operation(driver)
+            result = self._outcome(job, self.timeout + lasts)
         except BaseException as error:
-            self.close()
+            job.cancel()
+            self._drop()
             # VISA back ends raise anything, down to a bare Exception.
             if isinstance(error, Exception) and not isinstance(error, NanotwinError):
                 raise LinkError(f"{self}: {_reason(error)}.") from error
@@ -104,9 +125,10 @@ class Link(Generic[D]):
         self.call(lambda driver: None)
 
     def was_cut(self) -> bool:
-        """Close the link and return True if the other end has hung up; nothing is sent."""
-        if cut := self._socket is not None and self._socket.hung_up():
-            self.close()
+        """Drop the link and return True if the other end has hung up; nothing is sent."""
+        watched = self._socket
+        if cut := watched is not None and watched.hung_up():
+            self._drop()
         return cut
 
     @contextmanager
@@ -120,17 +142,68 @@ class Link(Generic[D]):
             self.retries, self.timeout = patience
 
     def close(self) -> None:
-        """Drop the connection."""
-        self._socket = None
-        adapter, self._adapter = self._adapter, None
+        """Drop the connection and end its thread, without waiting long for a silent instrument."""
+        if self._worker is not None:
+            wait([self._drop()], _GRACE)
+            self._worker.stop()
+            self._worker = None
+
+    def _outcome(self, job: Future[T], patience: float) -> T:
+        started = time.perf_counter()
+        while not wait([job], _POLL_INTERVAL).done:
+            waited = time.perf_counter() - started
+            if waited > _GRACE:
+                self._pause(0.0)
+            if waited > patience and job.cancel():
+                raise ReplyError("it is still busy with an earlier request")
+            # VISA times each message by itself; code that does without it has no such guard.
+            if waited > patience and self._table.resource is None:
+                raise ReplyError("no reply came in time")
+        return job.result()
+
+    def _drop(self) -> Future[None]:
+        """End a wait on the socket, and have the connection closed before the next operation."""
+        watched, self._socket = self._socket, None
+        if watched is not None:
+            with suppress(OSError):
+                watched.shutdown(socket.SHUT_RDWR)
+        self._worker = self._worker or Worker(self.name)
+        return self._worker.submit(self._disconnect)
+
+    # The methods below run in the worker's thread.
+
+    def _run(self, operation: Callable[[D], T], timeout: float) -> T:
+        driver = self._driver if self._is_open and self._driver else self._open()
+        if self._adapter is not None:
+            self._adapter.connection.timeout = 1e3 * timeout
+        return operation(driver)
+
+    def _disconnect(self) -> None:
+        adapter, self._adapter, self._socket, self._is_open = self._adapter, None, None, False
         if adapter is not None:
             with suppress(Exception):
                 adapter.close()
 
     def _open(self) -> D:
+        if self._table.resource is not None:
+            self._open_resource(self._table.resource)
+        if self._driver is None:
+            self._driver = self._table.driver_class(self._adapter, name=str(self))
+            if (gap := getattr(self._table, "message_gap", None)) is not None:
+                self._driver.message_gap = gap
+        self._driver.adapter = self._adapter
+        self._identify(self._driver)
+        for error in self._driver.pending_errors():
+            log.info("%s held the earlier error %s", self, error)
+        self._is_open = True
+        return self._driver
+
+    def _open_resource(self, resource: str) -> None:
+        if remedy := missing_package(resource, self._library):
+            raise DeviceError(f"{self}: {remedy}.")
         driver_class, milliseconds = self._table.driver_class, round(1e3 * self.timeout)
         self._adapter = VISAAdapter(
-            self._table.resource,
+            resource,
             visa_library=self._library,
             open_timeout=milliseconds,
             timeout=milliseconds,
@@ -142,18 +215,7 @@ class Link(Generic[D]):
             # A new socket is empty, and pyvisa-py's clear() would hang if the peer had closed it.
             self._socket = watch_socket(connection, self.timeout)
         elif isinstance(connection, MessageBasedResource):
-            # On any other link, a late reply may still wait in the instrument or the port.
-            with suppress(VisaIOError, NotImplementedError):
-                connection.clear()
-        if self._driver is None:
-            self._driver = driver_class(self._adapter, name=str(self))
-            if (gap := getattr(self._table, "message_gap", None)) is not None:
-                self._driver.message_gap = gap
-        self._driver.adapter = self._adapter
-        self._identify(self._driver)
-        for error in self._driver.pending_errors():
-            log.info("%s held the earlier error %s", self, error)
-        return self._driver
+            flush_input(connection)
 
     def _identify(self, driver: D) -> None:
         identity, table = confirmed(driver.identify), self._table
@@ -165,6 +227,10 @@ class Link(Generic[D]):
             )
         if self.identity not in (None, identity):
             raise ReplyError(f"it now answers as {identity[:80]!a}, not as {self.identity!a}")
+        # Without an address, its identity is all that there is to lock.
+        key = identity_key(identity) or (identity if table.resource is None else None)
+        if key is not None and self._locks is not None:
+            self._locks.take(key, str(self))
         self.identity = identity
 
 

@@ -1,37 +1,68 @@
-"""Keep two processes on one computer from driving the same instrument."""
+"""Keep two runs on one computer from driving the same instrument."""
 
 import hashlib
 import os
+import re
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from instruments.rig.instrument_settings import InstrumentTable
 from protocols.errors import DeviceError
 
 
-@contextmanager
-def sole_user(instruments: Mapping[str, InstrumentTable]) -> Iterator[None]:
-    """Hold a lock on each instrument's address. The system frees it if the process is killed."""
-    with ExitStack() as locks:
-        for name, table in instruments.items():
-            digest = hashlib.sha256(table.address.encode()).hexdigest()[:32]
-            try:
-                path = _lock_folder() / f"{digest}.lock"
-                locks.enter_context(FileLock(path, timeout=0, mode=0o666, thread_local=False))
-            except Timeout:
-                raise DeviceError(
-                    f"The rig is in use: another run holds the lock on {name} at "
-                    f"{table.resource}. Wait for that run or stop it. Nothing was sent."
-                ) from None
-            except OSError as error:
-                raise DeviceError(
-                    f"The rig cannot be locked, so nothing was sent: {error}"
-                ) from None
-        yield
+class RigInUseError(DeviceError):
+    """Another run holds an instrument, so its outputs must be left alone."""
+
+
+class Locks:
+    """The locks of one rack. The system frees them if the process is killed.
+
+    An instrument is locked by its address before anything is sent, and by its identity once it
+    has answered, since one instrument can have many addresses.
+    """
+
+    def __init__(self) -> None:
+        self._held = ExitStack()
+        self._owners: dict[str, str] = {}
+
+    def take(self, key: str, instrument: str) -> None:
+        """Lock an address or an identity for the instrument so described."""
+        if key in self._owners:
+            if self._owners[key] != instrument:
+                raise RigInUseError(
+                    f"{self._owners[key]} and {instrument} are the same instrument. "
+                    "Correct one of them in the rig file. No output was changed."
+                )
+            return
+        try:
+            path = _lock_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.lock"
+            self._held.enter_context(FileLock(path, timeout=0, mode=0o666, thread_local=False))
+        except Timeout:
+            raise RigInUseError(
+                f"The rig is in use: another run holds the lock on {instrument}. "
+                "Wait for that run or stop it. No output was changed."
+            ) from None
+        except OSError as error:
+            raise RigInUseError(
+                f"The rig cannot be locked, so no output was changed: {error}"
+            ) from None
+        self._owners[key] = instrument
+
+    def release(self) -> None:
+        """Free them all."""
+        self._owners.clear()
+        self._held.close()
+
+
+def identity_key(identity: str) -> str | None:
+    """Return the maker, model and serial number in a reply to *IDN?; None without a serial."""
+    fields = [field.strip().lower() for field in identity.split(",")]
+    # Instruments that do not know their serial number give 0, and so look all alike.
+    if len(fields) < 3 or not re.search("[1-9]", fields[2]):
+        return None
+    return ",".join(fields[:3])
 
 
 def _lock_folder() -> Path:

@@ -1,114 +1,143 @@
-"""Read a direct current with the multimeter, and what every reading of the amplifier shares."""
+"""One way to measure the chip's output. Each read-out is a subclass, with a table of its own."""
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar, cast
 
-import numpy as np
+from instruments.chain import ChainSettings
+from instruments.rig.instrument_settings import AmplifierTable, ReadoutTable
+from instruments.rig.outputs import ChannelOutput
+from instruments.rig.wiring import AMPLIFIER
+from protocols.observables import Observable
+from protocols.registry import Registry
+from protocols.stimulus import Stimulus
+from protocols.trace import Trace
 
-from instruments.drivers import Multimeter
-from instruments.rig.instrument_settings import AmplifierTable, MultimeterTable
-from instruments.rig.link import Link
-from protocols.arrays import Floats
-from protocols.errors import DeviceError
-from protocols.stimulus import Observable, Stimulus
-from protocols.trace import MAX_BATCHES, Trace
-from protocols.units import format_quantity
+if TYPE_CHECKING:
+    from instruments.rig.rack import Rack
+    from instruments.rig.settings import RigSettings
 
-_LONGEST_QUERY = 1.0
+T = TypeVar("T", bound=ReadoutTable)
 
-
-def overload(amplifier: AmplifierTable) -> DeviceError:
-    """Return the error for an amplifier at its rail."""
-    largest = amplifier.rating().saturation / abs(amplifier.transimpedance)
-    return DeviceError(
-        f"The amplifier is overloaded: the current reaches {format_quantity(largest, 'A')}, where "
-        "its output clips. The point was not kept. Lower the gain or the drive."
-    )
+READOUTS: "Registry[type[Readout]]" = Registry(
+    "nanotwin.readouts", "read-out", "instruments.rig.readouts"
+)
 
 
-def to_current(amplifier: AmplifierTable, volts: Floats) -> Floats:
-    """Return the amplifier's output as a current in A; raise `DeviceError` on an overload."""
-    if not np.abs(volts).max() < amplifier.linear_output:
-        raise overload(amplifier)
-    return volts / amplifier.transimpedance - amplifier.offset
+class Readout(ABC, Generic[T]):
+    """Checks a stimulus, estimates its time and acquires it, while the rig guards the chip.
+
+    Defining a subclass with a `name` makes that a table of the rig file. The rig keeps the limits,
+    ramps, waits and reads back; only `prepare` and `acquire` may use an instrument.
+
+    Attributes
+    ----------
+    name, Table
+        The name of its table in a rig file, and the model of that table's keys.
+    uses_amplifier
+        Whether it reads the amplifier's output, unless [wiring] leads an electrode straight to it.
+    direct_reading
+        What it reads of a lead that goes straight to it; None if none may.
+    inputs
+        How many leads may go straight to it; they are told apart by their `port`.
+    records_waves
+        Whether it can measure while the input varies in time.
+    checks_offset
+        Whether it is exact enough at 0 V to reveal an offset of the amplifier.
+    key, table, rig
+        What this rig calls it, its table there, and the whole rig file.
+    """
+
+    name: ClassVar[str]
+    Table: ClassVar[type[ReadoutTable]] = ReadoutTable
+    uses_amplifier: ClassVar[bool] = False
+    direct_reading: ClassVar[Observable | None] = Observable.CURRENT
+    inputs: ClassVar[int] = 1
+    records_waves: ClassVar[bool] = False
+    checks_offset: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "name" in vars(cls):
+            READOUTS.register(cls.name, cls)
+
+    def __init__(self, key: str, rig: "RigSettings") -> None:
+        self.key = key
+        self.rig = rig
+        self.table = cast(T, rig.readouts[key])
+
+    @classmethod
+    def check_wiring(cls, key: str, rig: "RigSettings") -> None:
+        """Raise `ValueError` if the rig file gives it no lead to read, or one that it cannot."""
+        leads = rig.leads_on(key)
+        is_named = any(wire.meter == key for wire in rig.wiring.values())
+        if cls.uses_amplifier and not is_named:
+            if rig.amplifier is None:
+                raise ValueError(f"amplifier: is missing; {key} reads its output")
+        elif cls.direct_reading is None:
+            raise ValueError(f'wiring: {key} reads the amplifier, so write "amplifier" for a lead')
+        elif not leads:
+            raise ValueError(f'wiring: no lead goes to {key}; name one, like D = "{key}"')
+        elif len(leads) > cls.inputs:
+            raise ValueError(f"wiring: {key} cannot read all of {', '.join(leads)}")
+        elif cls.direct_reading is Observable.VOLTAGE and leads.keys() & rig.driven.keys():
+            raise ValueError(f"wiring: {key} reads the voltage of a lead that has no source")
+
+    @property
+    def amplifier(self) -> AmplifierTable | None:
+        """The amplifier that it reads, at its stated gain; None if it reads the chip itself."""
+        is_behind = self.uses_amplifier and not self.rig.leads_on(self.key)
+        return self.rig.amplifier if is_behind else None
+
+    def readings(self) -> dict[str, Observable]:
+        """Return each electrode that it can read, with what it reads there."""
+        if self.amplifier is not None:
+            return dict.fromkeys(self.rig.leads_on(AMPLIFIER), Observable.CURRENT)
+        return dict.fromkeys(self.rig.leads_on(self.key), self.direct_reading or Observable.CURRENT)
+
+    def suitability(self, stimulus: Stimulus) -> int:
+        """Return how well it suits a stimulus: 0 not at all, 2 well. The best one measures."""
+        return 2 if self.records_waves or not varies(stimulus) else 0
+
+    def check(self, stimulus: Stimulus) -> None:
+        """Raise `LimitError` if it cannot measure a stimulus that is within the rig's limits."""
+
+    def outputs(self, stimulus: Stimulus) -> dict[str, ChannelOutput]:
+        """Return what the source of each electrode must give, where that is not a static level.
+
+        The rig holds these to its limits, and ramps to them before `acquire`.
+        """
+        return {}
+
+    def settling_time(self, stimulus: Stimulus) -> float:
+        """Return the wait between the ramps and `acquire`, in s, if the amplifier needs less."""
+        return (stimulus.settle_cycles or 0) * stimulus.cycle_time
+
+    def duration(self, stimulus: Stimulus) -> float:
+        """Estimate how long `acquire` takes, in s."""
+        return stimulus.repeats * stimulus.cycles * stimulus.cycle_time
+
+    def signal_chain(self) -> ChainSettings:
+        """Return the bandwidth, noise and clipping that it adds to a current, as in a dry run."""
+        return self.rig.signal_chain() if self.amplifier else self.rig.bare_chain()
+
+    def prepare(self, rack: "Rack") -> None:
+        """Get ready, once after connecting, while every electrode is at 0 V."""
+
+    @abstractmethod
+    def acquire(self, stimulus: Stimulus, rack: "Rack") -> Trace:
+        """Return the response, once the electrodes have settled; `Batches` builds the trace.
+
+        Talk through ``rack.links[self.key].call``, wait through ``rack.pause``, and turn the
+        amplifier's volts into amperes with ``rack.amplifier.to_current``.
+        """
 
 
-class Batches:
-    """Running means of at most `MAX_BATCHES` groups of repeats."""
-
-    def __init__(self, stimulus: Stimulus) -> None:
-        self._stimulus = stimulus
-        self._sums = np.zeros((min(stimulus.repeats, MAX_BATCHES), len(stimulus.edges) - 1))
-        self._cycles = np.zeros(len(self._sums))
-
-    def add(self, repeat: int, current: Floats, cycles: float) -> None:
-        """Count the mean current of so many cycles towards a repeat."""
-        # Batches follow each other in time. Interleaved ones would share, and so hide, slow noise.
-        batch = repeat * len(self._sums) // self._stimulus.repeats
-        self._sums[batch] += cycles * current
-        self._cycles[batch] += cycles
-
-    def trace(self, drive: Floats | None = None) -> Trace:
-        """Return them as a trace, by default with the drive that was asked for."""
-        edges = self._stimulus.grid
-        drive = self._stimulus.drive.mean(edges) if drive is None else drive
-        means = self._sums / self._cycles[:, np.newaxis]
-        return Trace(edges, drive, {Observable.CURRENT: means}, self._cycles)
+def varies(stimulus: Stimulus) -> bool:
+    """Tell whether the drive changes in time."""
+    lowest, highest = stimulus.drive.extremes()
+    return lowest != highest
 
 
-def readings_per_sample(
-    table: MultimeterTable, amplifier: AmplifierTable, stimulus: Stimulus
-) -> int:
-    """Return how many readings one sample of one repeat takes."""
-    asked = stimulus.cycles * stimulus.cycle_time / (len(stimulus.edges) - 1)
-    # Repeats shorter than the amplifier's memory would be correlated, and the error too small.
-    return max(math.ceil(max(asked, amplifier.memory) / table.reading_time - 1e-9), 1)
-
-
-class MultimeterReadout:
-    """Averages readings of a static current."""
-
-    def __init__(
-        self,
-        link: Link[Multimeter],
-        table: MultimeterTable,
-        amplifier: AmplifierTable,
-        pause: Callable[[float], None],
-    ) -> None:
-        self._link = link
-        self._table = table
-        self._amplifier = amplifier
-        self._pause = pause
-        self._configured = False
-
-    def record(self, stimulus: Stimulus) -> Trace:
-        """Return the current while the electrodes stand still."""
-        samples, batches = len(stimulus.edges) - 1, Batches(stimulus)
-        count = readings_per_sample(self._table, self._amplifier, stimulus)
-        cycles = samples * count * self._table.reading_time / stimulus.cycle_time
-        fitting = max(round(_LONGEST_QUERY / self._table.reading_time), 1)
-        largest = min(fitting, self._table.driver_class.max_readings)
-        sums = np.zeros(stimulus.repeats * samples)
-        for first in range(0, len(sums) * count, largest):
-            numbers = np.arange(first, min(first + largest, len(sums) * count))
-            np.add.at(sums, numbers // count, self._read(len(numbers)))
-        for repeat, current in enumerate(sums.reshape(-1, samples) / count):
-            batches.add(repeat, current, cycles)
-        details = {"readout": "multimeter", "readings": len(sums) * count}
-        return replace(batches.trace(), details=details)
-
-    def _read(self, count: int) -> Floats:
-        def read(multimeter: Multimeter) -> Floats:
-            # After a fault it may have been restarted, and have lost its settings.
-            configured, self._configured = self._configured, False
-            if not configured:
-                multimeter.configure(self._amplifier.rating().saturation, self._table.line_cycles)
-            volts = multimeter.readings(count)
-            self._configured = True
-            return volts
-
-        self._pause(0.0)
-        # Automatic zeroing doubles the time of a reading.
-        volts = self._link.call(read, lasts=2 * count * self._table.reading_time)
-        return to_current(self._amplifier, volts)
+def readouts_of(rig: "RigSettings") -> list[Readout]:
+    """Return the read-outs that a rig file has tables for."""
+    return [READOUTS.get(table.readout)(key, rig) for key, table in rig.readouts.items()]

@@ -1,82 +1,47 @@
 """The rig file: instruments, wiring and limits."""
 
+import math
+from collections.abc import Container, Mapping
+from functools import cached_property
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    PlainValidator,
+    SerializeAsAny,
+    ValidationInfo,
+    model_validator,
+)
 
 from instruments.chain import ChainSettings
+from instruments.drivers import Source
 from instruments.rig.instrument_settings import (
     AmplifierTable,
     GeneratorTable,
     InstrumentTable,
-    MultimeterTable,
-    ScopeTable,
+    ReadoutTable,
     SourceTable,
+    SwitchTable,
     ThermometerTable,
     Timeout,
 )
-from protocols.settings import (
-    Count,
-    Farads,
-    Integer,
-    Kelvin,
-    Number,
-    Settings,
-    Volts,
-    quantity,
-)
-from protocols.stimulus import ELECTRODES, OUTPUT
-
-DRIVEN = ELECTRODES[:OUTPUT]
-_ROLES = ("generator", "amplifier", "scope", "multimeter", "thermometer")
-PositiveVolts = Annotated[Volts, Field(gt=0)]
-# Slower or finer ramps would never reach zero, and the way there cannot be interrupted.
-SlewRate = Annotated[float, Field(ge=1e-6), quantity("V/s")]
-Step = Annotated[Volts, Field(ge=1e-6)]
+from instruments.rig.limits import Limits
+from instruments.rig.readout import READOUTS
+from instruments.rig.wiring import AMPLIFIER, Wire, all_leads, spelled_out
+from protocols.electrodes import MAX_ELECTRODES, ElectrodeName, require_known
+from protocols.errors import InputError, did_you_mean
+from protocols.settings import Farads, Integer, Kelvin, Settings, Volts
 
 
-class ElectrodeLimits(Settings):
-    """Limits of one electrode that replace the common ones."""
-
-    voltage: Annotated[Volts, Field(ge=0)] | None = None
-    slew_rate: SlewRate | None = None
-
-
-class Limits(Settings):
-    """What the chip may get: a magnitude in V, a rate in V/s, and a ramp's largest step in V."""
-
-    voltage: PositiveVolts
-    slew_rate: SlewRate
-    step: Step = 0.01
-    U0: ElectrodeLimits | None = None
-    U1: ElectrodeLimits | None = None
-    U2: ElectrodeLimits | None = None
-    U3: ElectrodeLimits | None = None
-    U4: ElectrodeLimits | None = None
-    U5: ElectrodeLimits | None = None
-    U6: ElectrodeLimits | None = None
-
-    def voltage_of(self, electrode: str) -> float:
-        """Return the largest magnitude on an electrode, in V."""
-        own = getattr(self, electrode)
-        return self.voltage if own is None or own.voltage is None else own.voltage
-
-    def slew_rate_of(self, electrode: str) -> float:
-        """Return how fast the static level of an electrode may change, in V/s."""
-        own = getattr(self, electrode)
-        return self.slew_rate if own is None or own.slew_rate is None else own.slew_rate
-
-
-class Wire(Settings):
-    """The channel behind an electrode; `divider` is its volts for each volt at the chip."""
-
-    source: str
-    channel: Count = 1
-    divider: Annotated[Number, Field(ge=1)] = 1.0
+def _read_table(values: ReadoutTable | Mapping[str, object], info: ValidationInfo) -> ReadoutTable:
+    if isinstance(values, ReadoutTable):
+        return values
+    return READOUTS.get(values["readout"]).Table.model_validate(values, context=info.context)
 
 
 class RigSettings(Settings):
-    """A whole rig file.
+    """A whole rig file. Any further table is that of a read-out, such as [multimeter].
 
     Attributes
     ----------
@@ -84,89 +49,258 @@ class RigSettings(Settings):
         The chip's Coulomb threshold in V, which gives "2 thresholds" a meaning.
     temperature
         That of a fixed bath in K, for a rig without a thermometer.
-    stray_capacitance
-        From the input line to the output line, in F; only dry runs use it.
+    stray_capacitance, stray_capacitance_error
+        From the input line to the output line, and its standard error, in F.
     timeout, retries
         How long to wait for a connection or a reply, in s, and how often to try again.
     """
 
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[
+        str, SerializeAsAny[Annotated[ReadoutTable, PlainValidator(_read_table)]]
+    ] = Field(init=False)
+
     kind: Literal["rig"] = "rig"
-    threshold: PositiveVolts | None = None
+    threshold: Annotated[Volts, Field(gt=0)] | None = None
     temperature: Kelvin | None = None
     stray_capacitance: Farads = 0.0
+    stray_capacitance_error: Farads | None = None
     visa_library: str = "@py"
     timeout: Timeout = 3.0
     retries: Annotated[Integer, Field(ge=0, le=10)] = 2
     limits: Limits
-    wiring: dict[str, Wire]
+    wiring: Annotated[dict[ElectrodeName, Wire], Field(max_length=MAX_ELECTRODES)]
     sources: dict[str, SourceTable] = Field(default_factory=dict)
     generator: GeneratorTable | None = None
-    amplifier: AmplifierTable
-    scope: ScopeTable | None = None
-    multimeter: MultimeterTable | None = None
+    amplifier: AmplifierTable | None = None
+    switch: SwitchTable | None = None
     thermometer: ThermometerTable | None = None
 
-    def instruments(self) -> dict[str, InstrumentTable]:
-        """Return every table that has a link, by name, with those that give voltages first."""
-        tables = {name: getattr(self, name) for name in _ROLES}
-        return {
-            name: table
-            for name, table in {**self.sources, **tables}.items()
-            if table is not None and table.resource is not None
-        }
+    @property
+    def readouts(self) -> dict[str, ReadoutTable]:
+        """The tables of its read-outs, by name."""
+        return self.__pydantic_extra__
 
-    def source_of(self, electrode: str) -> SourceTable:
-        """Return the table of the instrument wired to an electrode."""
-        name = self.wiring[electrode].source
-        return self.generator if name == "generator" and self.generator else self.sources[name]
+    @property
+    def scope(self) -> ReadoutTable | None:
+        """The [scope] table, if there is one."""
+        return self.readouts.get("scope")
+
+    @property
+    def multimeter(self) -> ReadoutTable | None:
+        """The [multimeter] table, if there is one."""
+        return self.readouts.get("multimeter")
+
+    @cached_property
+    def tables(self) -> dict[str, InstrumentTable]:
+        """Every instrument's table by name, with those that give voltages first."""
+        tables = {
+            **self.sources,
+            "generator": self.generator,
+            AMPLIFIER: self.amplifier,
+            "switch": self.switch,
+            **self.readouts,
+            "thermometer": self.thermometer,
+        }
+        present = [(name, table) for name, table in tables.items() if table is not None]
+        return dict(sorted(present, key=lambda entry: not issubclass(entry[1].role, Source)))
+
+    def instruments(self) -> dict[str, InstrumentTable]:
+        """Return those of `tables` whose instrument is connected to, and not set by hand."""
+        return {name: table for name, table in self.tables.items() if table.has_link}
+
+    @cached_property
+    def leads(self) -> dict[str, Wire | None]:
+        """Every electrode in order; None stands for one that the rig leaves alone."""
+        usual_meter = AMPLIFIER if self.amplifier else next(iter(self.readouts), AMPLIFIER)
+        return all_leads(self.wiring, usual_meter)
+
+    @cached_property
+    def driven(self) -> dict[str, Wire]:
+        """The leads that have a source."""
+        return {name: wire for name, wire in self.leads.items() if wire and wire.source}
+
+    def leads_on(self, meter: str) -> dict[str, Wire]:
+        """Return the leads that go to the amplifier, or directly to a read-out."""
+        return {name: wire for name, wire in self.leads.items() if wire and wire.meter == meter}
+
+    def source_of(self, electrode: str) -> InstrumentTable:
+        """Return the table of the instrument that sets an electrode's voltage."""
+        return self.tables[str(self.driven[electrode].source)]
 
     def reach(self, electrode: str) -> float:
-        """Return the most that limit, source and divider allow at the chip, in V; 0 if unwired."""
-        if electrode not in self.wiring:
+        """Return the most that limit, source and divider allow at the chip, in V; 0 if undriven."""
+        if electrode not in self.driven:
             return 0.0
         largest = self.source_of(electrode).driver_class.max_voltage
-        return min(self.limits.voltage_of(electrode), largest / self.wiring[electrode].divider)
+        return min(self.limits.voltage_of(electrode), largest / self.driven[electrode].divider)
 
-    def signal_chain(self) -> ChainSettings:
-        """Return the model of what lies between the output electrode and a trace."""
-        rating = self.amplifier.rating()
-        return ChainSettings(
-            gain=abs(self.amplifier.transimpedance),
+    def signal_chain(self, amplifier: AmplifierTable | None = None) -> ChainSettings:
+        """Return the model of what lies between the output electrode and a trace.
+
+        `amplifier` stands in for the file's own, as after a change of gain.
+        """
+        amplifier = amplifier or self.amplifier
+        if amplifier is None:
+            return self.bare_chain()
+        rating = amplifier.rating()
+        return self.bare_chain().replace(
+            gain=abs(amplifier.transimpedance),
             bandwidth=rating.bandwidth,
             noise=rating.noise,
             saturation=rating.saturation,
-            bits=self.scope.driver_class.bits if self.scope else None,
+            bits=next((table.bits for table in self.readouts.values() if table.bits), None),
+            bandwidth_error=amplifier.bandwidth_error,
+        )
+
+    def bare_chain(self) -> ChainSettings:
+        """Return the model of the cables alone, without any amplifier."""
+        return ChainSettings(
             stray_capacitance=self.stray_capacitance,
+            stray_capacitance_error=self.stray_capacitance_error,
+        )
+
+    @property
+    def unread_drivers(self) -> list[str]:
+        """The tables whose driver is code that reading the rig file did not run."""
+        return [name for name, table in self.tables.items() if table.names_code]
+
+    def load_drivers(self) -> None:
+        """Run the code that the file names, and make the checks that had to wait for it."""
+        for name in self.unread_drivers:
+            try:
+                self.tables[name].check_against_driver()
+            except ValueError as error:
+                raise InputError(f"The rig's table {name}: {error}") from None
+        try:
+            self._check_against_sources(self.tables)
+        except ValueError as error:
+            raise InputError(f"The rig's {error}") from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_out(cls, values: object) -> object:
+        """Give each further table the name of its read-out, and each one-word wire its key."""
+        if not isinstance(values, dict):
+            return values
+        spelled = {key: value for key, value in values.items() if key in cls.model_fields}
+        for key, table in values.items():
+            if key not in spelled and table is not None:
+                spelled[key] = cls._as_readout_table(key, table)
+        if isinstance(wiring := values.get("wiring"), dict):
+            named = values.get("sources")
+            sources = ["generator", *(named if isinstance(named, dict) else ())]
+            spelled["wiring"] = {
+                name: spelled_out(wire, sources) if isinstance(wire, str) else wire
+                for name, wire in wiring.items()
+            }
+        return spelled
+
+    @classmethod
+    def _as_readout_table(cls, key: str, table: object) -> object:
+        is_named = READOUTS.find(key) is not None
+        if hasattr(cls, key) and not is_named:
+            raise ValueError(f"{key}: this name is taken; give the table another")
+        if isinstance(table, ReadoutTable):
+            return table if table.readout else table.replace(readout=key)
+        if isinstance(table, dict) and (is_named or table.get("readout")):
+            return table | {"readout": table.get("readout") or key}
+        if is_named:
+            raise ValueError(f"{key}: should be a table; write [{key}] with its keys below")
+        known = [*cls.model_fields, *READOUTS.entries()]
+        raise ValueError(
+            f"unknown key {key!r}; {did_you_mean(key, known)}known keys: {', '.join(known)}"
         )
 
     @model_validator(mode="after")
-    def _check_instruments(self) -> Self:
-        if taken := set(self.sources) & set(_ROLES):
+    def _check(self) -> Self:
+        self._check_instruments()
+        self._check_sources()
+        self._check_meters()
+        if taken := self.wiring.keys() & Limits.model_fields.keys():
+            raise ValueError(f"wiring: {taken.pop()!r} is a key of [limits]; choose another name")
+        for name in self.limits.own:
+            require_known([name], list(self.leads), f"limits: unknown key {name!r}")
+        self._check_against_sources(self.tables.keys() - set(self.unread_drivers))
+        return self
+
+    def _check_instruments(self) -> None:
+        roles = {"generator", AMPLIFIER, "switch", "thermometer", "ground", "open", *self.readouts}
+        if taken := roles & self.sources.keys():
             raise ValueError(f"sources: {taken.pop()!r} names a role; choose another name")
         if self.temperature is not None and self.thermometer is not None:
             raise ValueError("temperature: is for a rig without a thermometer; remove one of them")
         seen: dict[str, str] = {}
         for name, table in self.instruments().items():
-            if (other := seen.setdefault(table.address, name)) != name:
+            if table.address and (other := seen.setdefault(table.address, name)) != name:
                 raise ValueError(f"{other} and {name} have the same resource; correct one of them")
-        return self
 
-    @model_validator(mode="after")
-    def _check_wiring(self) -> Self:
-        names = [*self.sources, *(["generator"] if self.generator else [])]
-        seen: dict[tuple[str, int], str] = {}
-        for electrode, wire in self.wiring.items():
+    def _check_sources(self) -> None:
+        names = [name for name, table in self.tables.items() if issubclass(table.role, Source)]
+        seen: dict[tuple[str | None, int], str] = {}
+        for electrode, wire in self.driven.items():
             key = f"wiring.{electrode}"
-            if electrode not in DRIVEN:
-                raise ValueError(f"{key}: wire only U0 to U6; U7 belongs to the amplifier")
             if wire.source not in names:
                 known = ", ".join(names) or "none"
                 raise ValueError(f"{key}: no source is named {wire.source!r}; known: {known}")
-            if wire.channel > (count := self.source_of(electrode).driver_class.channel_count):
-                raise ValueError(f"{key}: {wire.source} has no channel above {count}")
             if (other := seen.setdefault((wire.source, wire.channel), electrode)) != electrode:
                 raise ValueError(f"{key}: {other} is on the same channel; give each its own")
-        # A source without a wire would be neither watched nor ramped down.
-        if idle := [name for name in names if name not in {source for source, _ in seen}]:
+        # A source without a wire would be neither watched nor ramped down. A read-out, such as a
+        # lock-in, may leave its own output unused.
+        used = {source for source, _ in seen} | self.readouts.keys()
+        if idle := [name for name in names if name not in used]:
             raise ValueError(f"wiring: no electrode is wired to {idle[0]}; wire it or remove it")
-        return self
+
+    def _check_meters(self) -> None:
+        if self.amplifier is None and not self.readouts:
+            raise ValueError(
+                "nothing reads the chip; add a table for one of the read-outs "
+                + ", ".join(READOUTS.entries())
+            )
+        meters = [*([AMPLIFIER] if self.amplifier else []), *self.readouts]
+        for electrode, wire in self.wiring.items():
+            if wire.meter not in (None, *meters):
+                raise ValueError(
+                    f"wiring.{electrode}: no table is named {wire.meter!r}; a lead can be read by "
+                    f'{" or ".join(meters)}, or be "ground" or "open"'
+                )
+        if not any(map(self.leads_on, meters)) or (self.amplifier and not self.leads_on(AMPLIFIER)):
+            raise ValueError(f'wiring: name the lead that is read, like D = "{meters[0]}"')
+        self._check_switch()
+        for name, table in self.readouts.items():
+            READOUTS.get(table.readout).check_wiring(name, self)
+
+    def _check_switch(self) -> None:
+        shared = self.leads_on(AMPLIFIER)
+        if self.switch is None:
+            if len(shared) > 1 or shared.keys() & self.driven.keys():
+                raise ValueError(
+                    f"wiring: the amplifier can read {' and '.join(shared)} only through a "
+                    "[switch]; without one it takes a single lead, which has no source"
+                )
+            return
+        ports = {wire.port for wire in shared.values()}
+        if not shared or None in ports or len(ports) < len(shared):
+            raise ValueError(
+                "wiring: give each lead on the [switch] a port of its own, like "
+                '{ source = "dac", meter = "amplifier", port = 1 }'
+            )
+
+    def _check_against_sources(self, loaded: Container[str | None]) -> None:
+        largest = dict.fromkeys(self.driven, math.inf)
+        for electrode, wire in self.driven.items():
+            if wire.source in loaded:
+                driver = self.source_of(electrode).driver_class
+                largest[electrode] = driver.max_voltage
+                if wire.channel > (count := driver.channel_count):
+                    raise ValueError(
+                        f"wiring.{electrode}: {wire.source} has no channel above {count}"
+                    )
+        most = max(largest.values(), default=math.inf)
+        stated = {f"{name}.voltage": own.voltage for name, own in self.limits.own.items()}
+        for key, limit in ({"voltage": self.limits.voltage} | stated).items():
+            if limit is not None and limit > most:
+                raise ValueError(
+                    f"limits.{key}: {limit:g} V is more than any of the sources gives, {most:g} V, "
+                    "so it would protect nothing; check its unit, and state what the chip can bear"
+                )

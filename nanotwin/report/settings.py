@@ -30,8 +30,11 @@ def device_units(kind: object) -> dict[str, str]:
         return units_of(TwinSettings) if kind == "twin" else {}
     from instruments.chain import ChainSettings
     from instruments.rig import RigSettings
+    from instruments.rig.readout import READOUTS
 
     rig = units_of(RigSettings) | units_of(ChainSettings, "signal_chain.")
+    for name, readout in READOUTS.entries().items():
+        rig |= units_of(readout.Table, f"{name}.")
     return rig | {f"rig.{key}": unit for key, unit in rig.items()} | units_of(TwinSettings, "twin.")
 
 

@@ -13,11 +13,11 @@ from pytest import approx
 
 from instruments.drivers import Capture, Output
 from instruments.rig import Rig, RigSettings
+from instruments.rig.batches import Batches
 from instruments.rig.commissioning import probe_voltage
 from instruments.rig.cryostat import Cryostat
 from instruments.rig.electrodes import steps_between
 from instruments.rig.playback import plan_playback
-from instruments.rig.readout import Batches
 from instruments.rig.recording import cycle_mean, sine_delay, times_of
 from protocols.errors import DeviceError, InputError, LimitError
 from protocols.signals import Constant, Piecewise, Sinusoid
@@ -216,7 +216,11 @@ def test_the_phase_comes_from_the_recorded_drive_and_not_the_trigger(late):
 def cryostat_reading(mocker, readings, **keys):
     """Return a cryostat that reads one value a second, and its clock."""
     clock = mocker.patch("instruments.rig.cryostat.time.monotonic", return_value=0.0)
-    link = mocker.Mock(call=lambda _: readings[min(int(clock()), len(readings) - 1)])
+    driver = mocker.Mock(
+        temperature=lambda _: readings[min(int(clock()), len(readings) - 1)],
+        heater_is_off=lambda _: False,
+    )
+    link = mocker.Mock(call=lambda operation: operation(driver))
 
     def pause(seconds):
         clock.return_value += seconds
