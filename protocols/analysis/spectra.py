@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from protocols.analysis.mains import MAINS
 from protocols.arrays import Floats
 from protocols.trace import Estimate
 
 # A Hann window correlates neighbouring bins, so that this many count as one.
 _CORRELATED_BINS = 35 / 18
 _BINS_IN_A_DECADE = 12
-_MAINS = (50.0, 60.0)
 _MAINS_HARMONICS = 20
 # The mains stay within this share of their frequency.
 _MAINS_WANDER = 0.004
@@ -62,7 +62,7 @@ class NoiseSpectrum:
     @property
     def resolves_mains(self) -> bool:
         """Whether the traces are long enough, and sampled fast enough, to show the mains."""
-        return bool(self.frequencies[1] <= 5.0 and self.frequencies[-1] > 1.1 * max(_MAINS))
+        return bool(self.frequencies[1] <= 5.0 and self.frequencies[-1] > 1.1 * max(MAINS))
 
     @cached_property
     def mains_lines(self) -> list[Line]:
@@ -71,7 +71,7 @@ class NoiseSpectrum:
             return []
         families = [
             [line for order in range(1, _MAINS_HARMONICS + 1) if (line := self._line(order * base))]
-            for base in _MAINS
+            for base in MAINS
         ]
         return max(families, key=lambda lines: sum(line.amplitude.value**2 for line in lines))
 
@@ -140,7 +140,7 @@ class NoiseSpectrum:
         level = self._background(self.density[around])
         # A median wastes half of what its values hold.
         freedoms = 2 * len(self.traces), self._independent(len(around))
-        trials = len(_MAINS) * _MAINS_HARMONICS * (2 * reach + 1)
+        trials = len(MAINS) * _MAINS_HARMONICS * (2 * reach + 1)
         least = level * fdtri(*freedoms, 1 - _FALSE_ALARM / trials)
         excess = self.density[bins] - level
         # The second bound keeps rounding in a noiseless trace from posing as a line.

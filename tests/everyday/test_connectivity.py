@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from nanotwin import Ability, Connectivity, Electrode, InputError, Twin, run
+from nanotwin import Ability, Electrode, InputError, Twin, run
+from protocols.experiments.connectivity import Connectivity
 from protocols.plots.style import to_png
 from tests.everyday.chips import Law
 

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import qmc
 
-from nanotwin import Ability, Electrode, InputError, Survey, open_run, run
+from nanotwin import Ability, Electrode, InputError, open_run, run
+from protocols.experiments.survey import Survey
 from tests.everyday.chips import Law, column, levels
 
 

@@ -27,8 +27,8 @@ def test_a_released_record_gives_its_traces_and_metrics(path):
     assert (result.complete, len(result.traces)) == (True, expected["traces"])
     with h5py.File(path) as file:
         for group in file["traces"].values():
-            for index, current in zip(group["point"], group["current"], strict=True):
-                assert result.traces[index].current == pytest.approx(current, rel=1e-9, abs=1e-27)
+            for index, mean in zip(group["point"], group[result.traces[0].quantity], strict=True):
+                assert result.traces[index].response == pytest.approx(mean, rel=1e-9, abs=1e-27)
     found = metrics(result)
     assert found.keys() == expected["metrics"].keys() != set()
     for key, (value, error) in expected["metrics"].items():
