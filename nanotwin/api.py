@@ -1,34 +1,31 @@
 """Run an experiment, or open a stored run."""
 
-import logging
 import re
 import uuid
 from datetime import datetime
 from pathlib import Path
 
 from nanotwin.cluster import open_mapper
-from nanotwin.loading import load_device, load_experiment
+from nanotwin.devices import DeviceLike, choose_device
+from nanotwin.loading import as_experiment
 from nanotwin.result import Result
-from protocols.device import Device
-from protocols.errors import InputError
 from protocols.experiment import Experiment
 from protocols.records import read_record
-from protocols.runner import Progress, require_independent, run_experiment
-
-logger = logging.getLogger(__name__)
+from protocols.runner import PointCallback, Progress, run_experiment
 
 
 def run(
     experiment: Experiment | Path | str,
-    device: Device | Path | str | None = None,
+    device: DeviceLike = None,
     out: Path | str | None = None,
     *,
     resume: bool = False,
     dry_run: bool = False,
-    twin: Device | Path | str | None = None,
+    twin: DeviceLike = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    on_point: PointCallback | None = None,
 ) -> Result:
     """Measure an experiment on a device.
 
@@ -53,6 +50,8 @@ def run(
         The address of a dask scheduler to spread the points over.
     progress
         Called with the points done and the points expected.
+    on_point
+        Called with each new `Point` once it is stored. An error in it does not stop the run.
 
     Raises
     ------
@@ -61,27 +60,20 @@ def run(
     DeviceError
         If the device fails. Finished points are in the record.
     """
-    if isinstance(experiment, Path | str):
-        experiment = load_experiment(experiment)
-    if not isinstance(experiment, Experiment):
-        raise InputError(f"The experiment is a protocol or a file's path, not {experiment!r:.60}.")
-    if twin is not None and not dry_run:
-        raise InputError(
-            "--twin names the stand-in of a dry run. Add --dry-run, or give the twin as --device."
-        )
-    if workers is None and scheduler is not None and not isinstance(device, Device):
-        workers = 1
-    chosen = _as_device(device, workers)
-    if dry_run:
-        chosen = _rehearsal(chosen, twin, workers)
-    if scheduler is not None:
-        require_independent(chosen)
+    experiment = as_experiment(experiment)
+    chosen = choose_device(device, dry_run=dry_run, twin=twin, workers=workers, scheduler=scheduler)
     if out is None and not resume and not chosen.capabilities.simulated:
         out = fresh_record_path(experiment.protocol)
     path = None if out is None else Path(out)
     with open_mapper(scheduler) as mapper:
         record = run_experiment(
-            experiment, chosen, path, resume=resume, mapper=mapper, progress=progress
+            experiment,
+            chosen,
+            path,
+            resume=resume,
+            mapper=mapper,
+            progress=progress,
+            on_point=on_point,
         )
     return Result(record)
 
@@ -95,33 +87,3 @@ def fresh_record_path(name: str) -> Path:
     """Return a path under runs/ that no other run has, even one started in the same second."""
     stem = re.sub(r"[^\w-]+", "-", name)[:60]
     return Path("runs", f"{stem}-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}.h5")
-
-
-def _as_device(device: Device | Path | str | None, workers: int | None) -> Device:
-    if device is None or isinstance(device, Path | str):
-        return load_device(device, workers)
-    if not isinstance(device, Device):
-        raise InputError(f"The device is a Twin, a Rig or a file's path, not {device!r:.60}.")
-    if workers is None or device.settings().get("kind") != "twin":
-        return device
-    from twin.device import Twin
-
-    return Twin(device.description, workers=workers) if type(device) is Twin else device
-
-
-def _rehearsal(device: Device, twin: Device | Path | str | None, workers: int | None) -> Device:
-    """Return a twin that keeps its charges as a chip does, behind the rig if there is one."""
-    from instruments.dry_run import DryRun
-    from instruments.rig import Rig
-    from twin.device import Twin
-
-    stand_in = device if twin is None and isinstance(device, Twin) else _as_device(twin, None)
-    if not isinstance(stand_in, Twin):
-        raise InputError('--twin takes a file with kind = "twin"; give the rig as --device.')
-    chip = Twin(stand_in.description.replace(memory="carried"), workers=workers)
-    if isinstance(device, Rig):
-        return DryRun(device, chip)
-    if not isinstance(device, Twin):
-        raise InputError("A dry run needs a rig or a twin as its device.")
-    logger.warning("This dry run has no rig as --device, so no instrument's limits were checked.")
-    return chip

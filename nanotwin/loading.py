@@ -63,6 +63,15 @@ def load_experiment(path: Path | str) -> Experiment:
     return chosen.from_file_values(values, Path(path))
 
 
+def as_experiment(experiment: Experiment | Path | str) -> Experiment:
+    """Return an experiment as it is, or the one in a TOML file."""
+    if isinstance(experiment, Path | str):
+        return load_experiment(experiment)
+    if not isinstance(experiment, Experiment):
+        raise InputError(f"The experiment is a protocol or a file's path, not {experiment!r:.60}.")
+    return experiment
+
+
 def load_device(path: Path | str | None = None, workers: int | None = None) -> Device:
     """Return the twin or rig that a TOML file describes, unconnected; by default the 9 x 9 twin.
 

@@ -9,16 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 from nanotwin.report import Page, write_new
 from nanotwin.report.settings import device_units, units_of
-from nanotwin.report.spreadsheet import flat_rows, to_csv
+from nanotwin.report.spreadsheet import flat_rows, to_csv, to_frame
 from nanotwin.report.text_tables import analysis_tables, settings_table
-from protocols.experiment import Analysis
 from protocols.measurement import Point
 from protocols.records import Record, hdf5
+from protocols.records.listing import state_of
+from protocols.results import Analysis, Column
+from protocols.runner import MAYBE_LIVE
 from protocols.trace import Trace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+    from xarray import Dataset
 
 _NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?(?: [afpnumkMGT]?(?:Hz|[AVsK])\b)?")
 _SHOWN_ELSEWHERE = ("warnings", "positions")
@@ -56,6 +59,13 @@ class Result:
         return self.analysis.points
 
     @property
+    def columns(self) -> dict[str, Column]:
+        """The type, unit and meaning of the keys of `points`."""
+        present = {key for row in self.points for key in row}
+        declared = self.analysis.columns
+        return {one.name: one for one in declared if one.name in present or not self.points}
+
+    @property
     def summary(self) -> dict[str, Any]:
         """The metrics of all points together."""
         return self.analysis.summary
@@ -74,10 +84,10 @@ class Result:
     def analysis(self) -> Analysis:
         """The points, summary and warnings together, with the unit of each key."""
         record, analysis = self.record, self.record.analysis
-        if record.device.get("kind") == "dry_run":
+        if any("dry_run" in point.trace.details for point in record.points[:1]):
             analysis = _with_rehearsal(analysis, record.points)
         warnings = [
-            *([] if record.complete else [_incomplete(record)]),
+            *state_warnings(record),
             *record.warnings,
             *record.details.get("warnings", ()),
             *_mixed_versions(record),
@@ -89,19 +99,43 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
         keys = ("protocol", "complete", "warnings", "points", "summary", "path")
-        return {key: getattr(self, key) for key in keys} | {"units": dict(self.analysis.units)}
+        return {key: getattr(self, key) for key in keys} | {
+            "units": dict(self.analysis.units),
+            "zero_confirmed": self.record.zero_confirmed,
+        }
 
     def to_dataframe(self) -> "DataFrame":
         """Return the points as a pandas table, with units in its headings."""
-        import pandas
+        return to_frame(spreadsheet_rows(self), list(self.columns.values()))
 
-        return pandas.DataFrame(spreadsheet_rows(self))
+    def to_xarray(self) -> "Dataset":
+        """Return the points as an xarray dataset, with units and meanings as attributes.
+
+        Points that lie on a grid, as those of a map do, get its axes as their dimensions.
+        """
+        from nanotwin.report.dataset import to_dataset
+
+        return to_dataset(self.record, self.analysis)
 
     def figures(self) -> dict[str, "Figure"]:
-        """Return the plots of the protocol, by title."""
+        """Return the plots of the protocol, by title. Those of a simulation say that they are."""
+        from protocols.plots.style import mark_as_simulated
+
         if not self.record.points:
             return {}
-        return self.record.rebuild_experiment().figures(self.record, self.record.analysis)
+        figures = self.record.rebuild_experiment().figures(self.record, self.record.analysis)
+        for figure in figures.values() if self.record.simulated else ():
+            mark_as_simulated(figure)
+        return figures
+
+    def save_figures(self, path: Path | str, width: str | float = "86 mm") -> list[Path]:
+        """Write each plot to a new PDF, SVG or PNG file, `width` wide and with 7 pt letters.
+
+        The default is one column of a journal. Several plots get their titles added to the name.
+        """
+        from nanotwin.report.print_figures import save_for_print
+
+        return save_for_print(self.figures, Path(path), width)
 
     def save(self, path: Path | str) -> Path:
         """Write the run to a new record file."""
@@ -126,13 +160,27 @@ class Result:
         return page.html(fragment=True)
 
 
-def headline(record: Record) -> str:
+def headline(record: Record, *, with_state: bool = True) -> str:
     """Return words such as "sine on the twin, 3 points"."""
     kind, count = record.device.get("kind"), len(record.points)
     places = {"twin": "on the twin", "rig": "on the rig", "dry_run": "as a dry run"}
     words = f"{record.protocol} {places.get(str(kind), f'({kind})')}"
-    words += f", {count} point{'s' * (count != 1)}{'' if record.complete else ', incomplete'}"
+    words += f", {count} point{'s' * (count != 1)}"
+    words += ", incomplete" * (with_state and not record.complete)
     return f"{name}: {words}" if (name := record.experiment.get("name")) else words
+
+
+def joined_dict(results: Sequence[Result]) -> dict[str, Any]:
+    """Return what `--json` prints for several runs."""
+    protocols = {result.protocol for result in results}
+    return {
+        "protocol": protocols.pop() if len(protocols) == 1 else None,
+        "complete": all(result.complete for result in results),
+        "warnings": [f"{each.path}: {warning}" for each in results for warning in each.warnings],
+        "points": [{"run": each.path, **row} for each in results for row in each.points],
+        "summary": {},
+        "runs": [result.to_dict() for result in results],
+    }
 
 
 def spreadsheet_rows(result: Result) -> list[dict[str, Any]]:
@@ -176,11 +224,21 @@ def _add_findings(page: Page, result: Result, max_rows: int) -> None:
     page.figures(result.figures())
 
 
-def _incomplete(record: Record) -> str:
-    return (
-        f"The run is incomplete: it is still going, or it stopped after {len(record.points)} "
-        "points. Repeating its command with --out and --resume finishes it."
-    )
+def state_warnings(record: Record) -> list[str]:
+    """Return what a reader must know of a run that is going, or did not end well."""
+    state, warnings = state_of(record), []
+    if state == "running" and not record.complete:
+        return [f"The run is incomplete: it is still going, and has {len(record.points)} points."]
+    if not record.complete:
+        warnings.append(
+            f"The run is incomplete: it stopped after {len(record.points)} points, or is still "
+            "going elsewhere. Repeating its command with --out and --resume finishes it."
+        )
+    if state == "may be live":
+        warnings.append(
+            f"{MAYBE_LIVE} Resuming it ramps them down, as does `nanotwin check RIG --zero`."
+        )
+    return warnings
 
 
 def _mixed_versions(record: Record) -> list[str]:
@@ -213,9 +271,12 @@ def _with_rehearsal(analysis: Analysis, points: Sequence[Point]) -> Analysis:
     report, rows = summarise(points), analysis.points
     if len(rows) == len(report.points):
         rows = [row | extra for row, extra in zip(rows, report.points, strict=True)]
-    return Analysis(
-        rows,
-        analysis.summary | report.summary,
-        report.warnings + analysis.warnings,
-        {**report.units, **analysis.units},
+    return replace(
+        analysis,
+        points=rows,
+        summary=analysis.summary | report.summary,
+        warnings=report.warnings + analysis.warnings,
+        units={**report.units, **analysis.units},
+        columns=(*analysis.columns, *report.columns),
+        summary_columns=(*analysis.summary_columns, *report.summary_columns),
     )

@@ -174,6 +174,10 @@ class Device(ABC):
     def acquire(self, stimulus: Stimulus) -> Trace:
         """Check and play a stimulus, and return the response on its sample grid."""
 
+    def duration_after(self, stimulus: Stimulus, previous: Stimulus | None) -> float:
+        """Like `duration`, for a device whose ramps start where the `previous` stimulus ended."""
+        return self.duration(stimulus)
+
     def acquire_within(self, stimulus: Stimulus, budget: float) -> Trace:
         """Like `acquire`, but free to cut the averaging short at a `Trace.cost` of `budget` s."""
         return self.acquire(stimulus)

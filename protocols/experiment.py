@@ -98,6 +98,10 @@ class Experiment(Settings):
     def analyse(self, points: Sequence[Point]) -> Analysis:
         """Return the metrics of the points measured so far, which may be none."""
 
+    def can_analyse_replay(self, *, is_whole: bool) -> bool:
+        """Tell whether `analyse` has a meaning for a twin's replay of all points, or of some."""
+        return True
+
     def tabulate(
         self,
         rows: Sequence[dict[str, Any]],
@@ -136,6 +140,10 @@ class Experiment(Settings):
     def expected_points(self, capabilities: Capabilities) -> int:
         """Return how many points the run will hold; for a search, an estimate."""
         return sum(1 for _ in self.envelope(capabilities))
+
+    def expected_cost(self, capabilities: Capabilities, point_cost: float) -> float:
+        """Return the seconds of the whole run, if a point like its first ones takes so many."""
+        return self.expected_points(capabilities) * point_cost
 
     def temperatures(self) -> tuple[float | None, ...]:
         """Return the temperatures to visit, in K."""

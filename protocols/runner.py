@@ -29,6 +29,9 @@ Progress = Callable[[int, int], None]
 MAYBE_LIVE = "The electrodes were not confirmed at 0 V when this run stopped, and may be live."
 
 _MAX_DAYS = 30
+PointCallback = Callable[[Point], None]
+"""Is given each point once it is stored. An error in it is logged, and does not stop the run."""
+
 # Another machine may round a threshold differently in its last digits.
 _REPLAY_TOLERANCE = 1e-9
 
@@ -41,6 +44,7 @@ def run_experiment(
     resume: bool = False,
     mapper: Mapper | None = None,
     progress: Progress | None = None,
+    on_point: PointCallback | None = None,
 ) -> Record:
     """Check a whole experiment, then enter the device and measure it.
 
@@ -55,12 +59,7 @@ def run_experiment(
     """
     if mapper not in (None, map):
         require_independent(device)
-    if resume and out is None:
-        raise InputError(
-            "Resuming needs the record to continue; name it with --out, or `out` in Python."
-        )
-    if out is not None and os.path.isdir(out):  # noqa: PTH112 (Path.is_dir raises on long names)
-        raise InputError(f"{out} is a folder; name a file, such as {Path(out, 'run.h5')}.")
+    _check_destination(out, resume)
     check_experiment(experiment, device)
     if PROTOCOLS.find(experiment.protocol) is not type(experiment):
         logger.warning(
@@ -69,17 +68,33 @@ def run_experiment(
             experiment.protocol,
             type(experiment).__name__,
         )
-    wanted = Record(
-        path=None if out is None else Path(out),
-        experiment=as_stored(experiment.model_dump(mode="json")),
-        device=as_stored(device.settings()),
-        protocol_class=type(experiment),
-    )
+    wanted = _blank_record(experiment, device, out)
     with nullcontext() if wanted.path is None else sole_writer(wanted.path):
         record = _starting_record(wanted, experiment, device, resume)
+        if resume and not record.sessions:
+            logger.warning("%s does not exist yet, so the run starts from its beginning.", out)
+        for warning in record.warnings:
+            logger.warning("%s", warning)
         if record.complete:
             return _wind_up(record, device)
-        return _continue(record, experiment, device, mapper or map, progress)
+        return _continue(record, experiment, device, mapper or map, progress, on_point)
+
+
+def check_start(
+    experiment: Experiment, device: Device, out: Path | None, *, resume: bool = False
+) -> Path:
+    """Raise the `InputError` that a stored run would raise before its first point; return `out`."""
+    _check_destination(out, resume)
+    if out is None:
+        raise InputError("A stored run needs the path of its record.")
+    check_experiment(experiment, device)
+    if os.path.lexists(out):
+        stored = _starting_record(
+            _blank_record(experiment, device, out), experiment, device, resume
+        )
+        if not stored.complete:
+            _replay(experiment.plan(device.capabilities), stored)
+    return out
 
 
 def check_experiment(experiment: Experiment, device: Device) -> None:
@@ -103,6 +118,25 @@ def require_independent(device: Device) -> None:
         )
 
 
+def _check_destination(out: Path | None, resume: bool) -> None:
+    if resume and out is None:
+        raise InputError(
+            "Resuming needs the record to continue; name it with --out, or `out` in Python."
+        )
+    if out is not None and os.path.isdir(out):  # noqa: PTH112 (Path.is_dir raises on long names)
+        raise InputError(f"{out} is a folder; name a file, such as {Path(out, 'run.h5')}.")
+
+
+def _blank_record(experiment: Experiment, device: Device, out: Path | None) -> Record:
+    return Record(
+        path=None if out is None else Path(out),
+        experiment=as_stored(experiment.model_dump(mode="json")),
+        device=as_stored(device.settings()),
+        simulated=device.capabilities.simulated,
+        protocol_class=type(experiment),
+    )
+
+
 def _starting_record(
     wanted: Record, experiment: Experiment, device: Device, resume: bool
 ) -> Record:
@@ -110,8 +144,6 @@ def _starting_record(
     if path is None:
         return wanted
     if not os.path.lexists(path):
-        if resume:
-            logger.warning("%s does not exist yet, so the run starts from its beginning.", path)
         require_new(path)
         return wanted
     if not resume:
@@ -126,8 +158,6 @@ def _starting_record(
         device=as_stored(device.restate(stored.device)),
     )
     _refuse_changes(restated, wanted)
-    for warning in stored.warnings:
-        logger.warning("%s", warning)
     return replace(stored, protocol_class=wanted.protocol_class)
 
 
@@ -163,11 +193,12 @@ def _continue(
     device: Device,
     mapper: Mapper,
     progress: Progress | None,
+    on_point: PointCallback | None,
 ) -> Record:
     plan = experiment.plan(device.capabilities)
     group, points = _replay(plan, record)
     done = len(record.points)
-    expected = experiment.expected_points(device.capabilities) if progress else 0
+    expected = experiment.expected_points(device.capabilities) if progress or record.path else 0
     report = progress or (lambda done, expected: None)
     report(done, max(expected, done))
     is_hardware = not device.capabilities.simulated
@@ -179,12 +210,13 @@ def _continue(
             try:
                 if record.state:
                     device.restore_state(record.state)
-                recorder.begin(device.details())
+                recorder.begin(device.details(), expected)
                 while group is not None:
                     for point in mapper(measure_one, group[len(points) :]):
                         points.append(recorder.add(point, device.save_state()))
                         done += 1
                         report(done, max(expected, done))
+                        on_point = on_point and _tell(on_point, points[-1])
                     group, points = _next_group(plan, points), []
                 recorder.note(device.details())
                 recorder.finish()
@@ -201,6 +233,17 @@ def _continue(
         raise
     recorder.close(zero_confirmed=is_hardware)
     return recorder.record
+
+
+def _tell(callback: PointCallback, point: Point) -> PointCallback | None:
+    """Give a point to a callback, and return the callback unless it has failed."""
+    try:
+        callback(point)
+    except Exception as error:
+        # A slip in a plotting script must not cost a night's measuring.
+        logger.warning("on_point raised %r, and is not called again. The run goes on.", error)
+        return None
+    return callback
 
 
 def _next_group(plan: Plan, points: Sequence[Point]) -> Sequence[Request] | None:

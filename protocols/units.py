@@ -39,6 +39,7 @@ _EXAMPLES = {
     "Ohm": "25 MOhm",
     "m": "10 nm",
 }
+_TIME_UNITS = (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,12 @@ def si_prefix(value: float) -> tuple[float, str]:
     power = min(max(3 * math.floor(math.log10(abs(value)) / 3 + 1e-9), -18), 12)
     symbol = next(symbol for symbol, known in _PREFIXES.items() if known == power)
     return 10.0**power, symbol.strip()
+
+
+def format_duration(seconds: float) -> str:
+    """Return a rough time, such as "40 s", "12 min" or "3.5 h"."""
+    unit, size = next(pair for pair in _TIME_UNITS if seconds >= 2 * pair[1] or pair[1] == 1)
+    return f"{float(f'{seconds / size:.2g}'):g} {unit}"
 
 
 def format_quantity(value: float | None, unit: str = "", error: float | None = None) -> str:

@@ -10,10 +10,10 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import nanotwin
-from nanotwin.cli.output import print_note
+from nanotwin.cli.output import discard, print_note
 from protocols.errors import InputError, NanotwinError
 from protocols.stopping import ending_signals
 
@@ -22,6 +22,8 @@ FAILURE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _COMMANDS = {
     "examples": "Write example experiment and device files to a folder.",
     "run": "Measure an experiment on the twin or a rig.",
+    "watch": "Serve the live page of a run.",
+    "list": "List the runs in a folder.",
     "show": "Analyse stored runs; write a report or a CSV file.",
     "describe": "Show a twin's electrostatics, or a rig's limits.",
     "check": "Test a rig's instruments and wiring.",
@@ -69,9 +71,7 @@ def expand_wildcards(arguments: Sequence[str]) -> list[str]:
 
 class _WarningPrinter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        # A closed terminal must not raise inside whatever logs, such as a ramp to zero.
-        with suppress(OSError):
-            print_note(f"Warning: {record.getMessage()}")
+        print_note(f"Warning: {record.getMessage()}")
 
 
 @contextmanager
@@ -129,8 +129,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as error:
         return _fail(INTERRUPTED, "Interrupted.", error)
     except BrokenPipeError:
-        # The reader, such as `head`, has left; Python would complain again when it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # The reader, such as `head`, has left.
+        discard(sys.stdout)
         return FAILURE
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""

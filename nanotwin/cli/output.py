@@ -5,15 +5,16 @@ Nothing here reads markup, so users' text is printed as it is.
 
 import json
 import math
+import os
 import re
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import zip_longest
 from pathlib import PurePath
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -59,9 +60,28 @@ def print_text(text: str = "") -> None:
 
 
 def print_note(text: str) -> None:
-    """Print a line that is not part of the result, such as where a file was saved."""
-    sys.stdout.flush()
-    print(_printable(text), file=sys.stderr, flush=True)
+    """Print a line that is not part of the result, such as where a file was saved.
+
+    A closed terminal raises nothing here, since notes come in mid-run and during a ramp to zero.
+    """
+    with suppress(OSError):
+        sys.stdout.flush()
+    with _unless_closed():
+        print(_printable(text), file=sys.stderr, flush=True)
+
+
+def discard(stream: TextIO) -> None:
+    """Send what is written to a dead stream nowhere; Python would complain of it when it exits."""
+    with suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+@contextmanager
+def _unless_closed() -> Iterator[None]:
+    try:
+        yield
+    except OSError:
+        discard(sys.stderr)
 
 
 def print_warnings(warnings: Iterable[str]) -> None:
@@ -105,6 +125,14 @@ def _print_grid(lines: Sequence[Sequence[str]]) -> None:
     print(*(line.rstrip() for line in captured.get().splitlines()), "", sep="\n")
 
 
+def print_lines(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table with one whole line for each row, as `grep` and long lists need it."""
+    lines = [[" ".join(_printable(cell).split()) for cell in line] for line in (headers, *rows)]
+    widths = [min(max(map(len, column)), _WIDEST_CELL) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print((" " * _GAP).join(map(str.ljust, line, widths)).rstrip())
+
+
 def print_facts(facts: Mapping[str, object], title: str = "") -> None:
     """Print names beside their values."""
     print_table(("", ""), facts.items(), title)
@@ -127,9 +155,14 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
         progress.TimeRemainingColumn(),
     )
     console = _console(stderr=True)
-    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(_printable(description), total=None)
+    bar = progress.Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    task = bar.add_task(_printable(description), total=None)
+    bar.start()
+    try:
         yield lambda done, expected: bar.update(task, completed=done, total=expected)
+    finally:
+        with _unless_closed():
+            bar.stop()
 
 
 def _progress_lines(description: str) -> Callable[[int, int], None]:

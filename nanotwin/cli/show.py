@@ -19,6 +19,8 @@ def command(
     *runs: Path,
     report: Path | None = None,
     csv: Path | None = None,
+    figures: Path | None = None,
+    width: str = "86 mm",
     json: bool = False,
     gamma: float | None = None,
     clipped: bool = False,
@@ -34,6 +36,10 @@ def command(
         Write settings, tables and plots to this HTML file.
     csv
         Write the points to this CSV file.
+    figures
+        Write the plots to PDF, SVG or PNG files of this name, sized for print.
+    width
+        Of those figures; by default one column of a journal.
     json
         Print one JSON object in SI units.
     gamma
@@ -55,6 +61,11 @@ def command(
     for path in filter(None, (report, csv)):
         require_new(path)
     comparison = _compare(results)
+    if figures is not None:
+        if len(results) > 1:
+            raise InputError("--figures takes one run at a time.")
+        for saved in results[0].save_figures(figures, width):
+            output.print_note(f"Saved {saved}")
     if csv is not None:
         output.print_note(f"Saved {_save_csv(results, csv)}")
     if report is not None:
@@ -97,24 +108,15 @@ def _compare(results: Sequence["Result"]) -> "Analysis | None":
 def _print_several(results: Sequence["Result"], comparison: "Analysis | None", json: bool) -> None:
     from dataclasses import replace
 
-    from nanotwin.result import headline
+    from nanotwin.result import headline, joined_dict
     from nanotwin.sweeps import is_sweep
 
-    warnings = [f"{each.path}: {warning}" for each in results for warning in each.warnings]
-    warnings += comparison.warnings if comparison else []
+    joined = joined_dict(results)
+    if comparison:
+        joined["warnings"] += comparison.warnings
+        joined |= {"points": comparison.points, "summary": comparison.summary}
     if json:
-        protocols = {result.protocol for result in results}
-        points = [{"run": each.path, **row} for each in results for row in each.points]
-        output.print_json(
-            {
-                "protocol": protocols.pop() if len(protocols) == 1 else None,
-                "complete": all(result.complete for result in results),
-                "warnings": warnings,
-                "points": comparison.points if comparison else points,
-                "summary": comparison.summary if comparison else {},
-                "runs": [result.to_dict() for result in results],
-            }
-        )
+        output.print_json(joined)
     else:
         for result in results:
             title = f"{result.path}: {headline(result.record)}"
@@ -123,7 +125,7 @@ def _print_several(results: Sequence["Result"], comparison: "Analysis | None", j
             print_analysis(brief if compared else result.analysis, title)
         if comparison:
             print_analysis(comparison, _COMPARISON)
-    output.print_warnings(warnings)
+    output.print_warnings(joined["warnings"])
 
 
 def _save_csv(results: Sequence["Result"], path: Path) -> Path:

@@ -88,5 +88,5 @@ def command(
     else:
         print_analysis(replace(result.analysis, points=[]), headline(result.record))
     output.print_warnings(result.warnings)
-    if out is not None and not no_plot and not (resume and out.with_suffix(".png").exists()):
-        save_plot(result, out.with_suffix(".png"))
+    if out is not None and not no_plot:
+        save_plot(result, out, again=not resume)

@@ -4,9 +4,13 @@ import csv
 import io
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nanotwin.report.text_tables import Row, Units, error_key, is_list
+from protocols.results import Column
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -29,17 +33,40 @@ def _flatten(point: Row, units: Units) -> Iterator[dict[str, Any]]:
     samples = len(point[time_key]) if time_key else None
     fixed, sampled = dict[str, Any](), {}
     for key, value in point.items():
-        unit = f" ({known[key]})" if known.get(key) else ""
+        unit = known.get(key)
         if isinstance(value, Mapping):
-            fixed |= {f"{key}_{name}{unit}": one for name, one in value.items()}
+            fixed |= {_heading(f"{key}_{name}", unit): one for name, one in value.items()}
         elif not is_list(value):
-            fixed[key + unit] = value
+            fixed[_heading(key, unit)] = value
         elif len(value) == samples and key != "controls":
-            sampled[key + unit] = value
+            sampled[_heading(key, unit)] = value
         else:
-            fixed |= {f"{key}_{number}{unit}": one for number, one in enumerate(value, start=1)}
+            fixed |= {
+                _heading(f"{key}_{number}", unit): one for number, one in enumerate(value, start=1)
+            }
     for sample in range(samples or 1):
         yield {heading: values[sample] for heading, values in sampled.items()} | fixed
+
+
+def to_frame(rows: Sequence[Row], columns: Sequence[Column]) -> "DataFrame":
+    """Return flat rows as a pandas table, in which a declared number is one even if unknown."""
+    import pandas
+
+    numbers = [
+        _heading(name, one.unit)
+        for one in columns
+        if one.type is float
+        for name in ([one.name, one.error_name] if one.error else [one.name])
+    ]
+    frame = pandas.DataFrame(rows) if rows else pandas.DataFrame(columns=numbers)
+    frame = frame.astype({heading: float for heading in numbers if heading in frame})
+    if "timestamp" in frame:
+        frame["timestamp"] = pandas.to_datetime(frame["timestamp"], utc=True, format="ISO8601")
+    return frame
+
+
+def _heading(key: str, unit: str | None) -> str:
+    return f"{key} ({unit})" if unit else key
 
 
 def to_csv(rows: Sequence[Row]) -> bytes:

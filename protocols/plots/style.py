@@ -63,6 +63,12 @@ def literal(text: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
+def mark_as_simulated(figure: Figure) -> None:
+    """Say so in a corner, so that the figure cannot pass for a measurement once it is copied."""
+    # As the figure's own label it gets room from the layout, at any size.
+    figure.supxlabel("Simulated", x=0.99, ha="right", fontsize="small", color="0.4", style="italic")
+
+
 def to_png(figure: Figure) -> bytes:
     """Return a figure as a PNG image."""
     image = io.BytesIO()

@@ -19,6 +19,8 @@ _LASTING_FAULTS = (errno.EEXIST, errno.EFBIG, errno.EISDIR, errno.ENAMETOOLONG, 
 _PATIENCE = 5.0
 _PAUSE = 0.05
 
+RECORD_SUFFIXES = (".h5", ".hdf5", ".hdf")
+
 T = TypeVar("T")
 
 
@@ -63,6 +65,15 @@ def require_new(path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         if not os.access(path.parent, os.W_OK):
             raise PermissionError(errno.EACCES, "its folder is read-only")
+
+
+def beside(path: Path, suffix: str) -> Path:
+    """Return the name of a file that belongs to another, such as the plot of a record.
+
+    Only a real file ending is replaced: the ".5K" of "iv_1.5K" is part of the name.
+    """
+    has_ending = path.suffix.lower() in (*RECORD_SUFFIXES, ".toml", ".html")
+    return path.with_name((path.stem if has_ending else path.name) + suffix)
 
 
 def fresh_path(wanted: Path) -> Path:

@@ -10,7 +10,9 @@ import math
 import re
 import zlib
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -27,8 +29,9 @@ from protocols.records.record import RawArray, Record
 FORMAT = "nanotwin run"
 FORMAT_VERSION = 2
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _JSON_FIELDS = ("experiment", "device", "details", "sessions", "state")
+_SIMULATED_IN_FORMAT_1 = ("twin", "dry_run", "signal_chain", "resistor")
 _CHUNK_NUMBERS = 65_536
 _ARRAY_UNITS = {
     "edges": "s",
@@ -63,8 +66,13 @@ def to_image(record: Record, *, journal_open: bool = False) -> memoryview:
         for number, indices in enumerate(_equal_shapes(record.points)):
             _write_stack(traces.create_group(str(number)), record.points, indices)
         raw = _write_raw(file.create_group("raw"), record.raw)
-        index = {"identity": record.identity, "finished": record.finished, "raw": raw}
-        _write_json(file, "index", index | {"zero_confirmed": record.zero_confirmed})
+        index: dict[str, Any] = {
+            "identity": record.identity,
+            "finished": record.finished,
+            "raw": raw,
+        }
+        index |= {"zero_confirmed": record.zero_confirmed, "simulated": record.simulated}
+        _write_json(file, "index", index)
     return image.getbuffer()
 
 
@@ -134,7 +142,19 @@ def _write_raw(group: h5py.Group, raw: Mapping[str, RawArray]) -> list[dict[str,
 
 def from_file(handle: BinaryIO, path: Path) -> tuple[Record, bool]:
     """Return the record in an open file, and whether a journal belongs beside it."""
-    if handle.read(len(_SIGNATURE)) != _SIGNATURE:
+    with _opened(handle, path) as file:
+        return _read(file, path), bool(file.attrs["journal_open"])
+
+
+def heading_from_file(handle: BinaryIO, path: Path) -> tuple[Record, int]:
+    """Return the record in an open file without its arrays, and the number of its points."""
+    with _opened(handle, path) as file:
+        return _read_heading(file, path, ("experiment", "sessions")), int(file.attrs["points"])
+
+
+@contextmanager
+def _opened(handle: BinaryIO, path: Path) -> Iterator[h5py.File]:
+    if handle.read(len(SIGNATURE)) != SIGNATURE:
         raise InputError(
             f"{path} is not a run record: it is empty or not an HDF5 file. "
             "Give a file written by `nanotwin run`; `nanotwin import` makes one from a table."
@@ -142,7 +162,7 @@ def from_file(handle: BinaryIO, path: Path) -> tuple[Record, bool]:
     try:
         with h5py.File(handle, "r") as file:
             _check_format(file, path)
-            return _read(file, path), bool(file.attrs["journal_open"])
+            yield file
     except InputError:
         raise
     except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
@@ -165,27 +185,35 @@ def _check_format(file: h5py.File, path: Path) -> None:
         )
 
 
-def _read(file: h5py.File, path: Path) -> Record:
-    fields: dict[str, Any] = {name: _read_json(file, name) for name in _JSON_FIELDS}
+def _read_heading(file: h5py.File, path: Path, names: Sequence[str]) -> Record:
+    fields: dict[str, Any] = {"device": {}} | {name: _read_json(file, name) for name in names}
     fields["sessions"] = tuple(fields["sessions"])
     if not isinstance(fields["experiment"]["protocol"], str):
         raise ValueError("it names no protocol")
     index = _read_json(file, "index")
-    points: dict[int, Point] = {}
-    for name in file["traces"]:
-        points |= _read_stack(file["traces"][name])
     return Record(
         path=path,
-        points=tuple(points[number] for number in range(file.attrs["points"])),
         complete=bool(file.attrs["complete"]),
-        raw={
-            entry["name"]: RawArray(file["raw"][entry["key"]][()], entry["unit"])
-            for entry in index["raw"]
-        },
         finished=index["finished"],
         identity=index["identity"],
         zero_confirmed=index.get("zero_confirmed"),
+        simulated=index.get("simulated", fields["device"].get("kind") in _SIMULATED_IN_FORMAT_1),
         **fields,
+    )
+
+
+def _read(file: h5py.File, path: Path) -> Record:
+    heading = _read_heading(file, path, _JSON_FIELDS)
+    points: dict[int, Point] = {}
+    for name in file["traces"]:
+        points |= _read_stack(file["traces"][name])
+    return replace(
+        heading,
+        points=tuple(points[number] for number in range(file.attrs["points"])),
+        raw={
+            entry["name"]: RawArray(file["raw"][entry["key"]][()], entry["unit"])
+            for entry in _read_json(file, "index")["raw"]
+        },
     )
 
 

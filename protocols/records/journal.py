@@ -38,10 +38,11 @@ class Frame(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """The frames up to the first bad one, and whether that was more than a torn end."""
+    """The frames up to the first bad one, whether that was more than a torn end, and its offset."""
 
     frames: list[Frame]
     damaged: bool
+    end: int
 
 
 def journal_path(record_path: Path) -> Path:
@@ -75,20 +76,23 @@ class Journal:
         self._file.close()
 
 
-def read_journal(path: Path) -> Contents | None:
-    """Return what a journal holds at this moment; None if there is none."""
+def read_journal(path: Path, start: int = 0) -> Contents | None:
+    """Return what a journal holds at this moment, from byte `start` on; None if there is none."""
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            file.seek(start)
+            content = file.read()
     except FileNotFoundError:
         return None
     frames, offset = [], 0
     while (end := _frame_end(content, offset)) is not None:
         frames.append(_decode(memoryview(content)[offset:end]))
         offset = end
-    while (offset := content.find(_MARK, offset + 1)) > 0:
-        if _frame_end(content, offset) is not None:
-            return Contents(frames, damaged=True)
-    return Contents(frames, damaged=False)
+    later = offset
+    while (later := content.find(_MARK, later + 1)) > 0:
+        if _frame_end(content, later) is not None:
+            return Contents(frames, True, start + offset)
+    return Contents(frames, False, start + offset)
 
 
 def _frame_end(content: bytes, offset: int) -> int | None:

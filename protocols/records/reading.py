@@ -38,7 +38,7 @@ def read_record(path: Path | str) -> Record:
                 continue
             raise InputError(f"{path} cannot be read ({error.strerror}); give a record.") from None
         if journal is not None and belongs_to(journal, record):
-            return _with_journal(record, journal, path)
+            return with_journal(record, journal, path)
         if not journal_open:
             return record
     return _warned(
@@ -57,7 +57,8 @@ def belongs_to(journal: Contents, record: Record) -> bool:
     )
 
 
-def _with_journal(record: Record, journal: Contents, path: Path) -> Record:
+def with_journal(record: Record, journal: Contents, path: Path) -> Record:
+    """Return a record with the points and changes that its journal adds."""
     if record.complete:
         return record
     points, changes = list(record.points), {}

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from protocols.analysis.rows import MOMENT_COLUMNS, moment_of
+from protocols.analysis.stated_chain import with_statement
 from protocols.catalog import experiment_class
 from protocols.errors import InputError
 from protocols.experiment import Analysis, Experiment
@@ -44,7 +45,8 @@ class Record:
     warnings
         What is wrong with the record itself, such as a lost journal.
     sessions
-        For the start and each resumption: when it began, its first point, and the software.
+        For the start and each resumption: when it began, its first point, the points expected in
+        all, and the software.
     finished
         When the last point was stored, in ISO 8601; None until then.
     state
@@ -54,6 +56,8 @@ class Record:
     zero_confirmed
         Whether the device was left with every electrode confirmed at 0 V. None for a simulation,
         and in records of format 1, which do not say.
+    simulated
+        Whether its points come from a simulation.
     protocol_class
         The class that ran it in this program, if known; it is not stored.
     """
@@ -71,6 +75,7 @@ class Record:
     state: dict[str, Any] = field(default_factory=dict, repr=False)
     identity: str = field(default_factory=lambda: uuid.uuid4().hex, repr=False)
     zero_confirmed: bool | None = None
+    simulated: bool = False
     protocol_class: type[Experiment] | None = field(default=None, repr=False)
 
     @property
@@ -89,13 +94,13 @@ class Record:
     def analysis(self) -> Analysis:
         """The metrics of the stored points, by today's analysis."""
         experiment = self.rebuild_experiment()
-        analysis = experiment.analyse(self.points)
+        analysis = experiment.analyse(with_statement(self.points, self.device))
         rows = analysis.points
         if len(rows) == len(self.points):
             pairs = zip(rows, self.points, strict=True)
             rows = [row if "timestamp" in row else row | moment_of(point) for row, point in pairs]
         columns = {
-            one.name: one for one in (*analysis.columns, *experiment.columns, *MOMENT_COLUMNS)
+            one.name: one for one in (*experiment.columns, *analysis.columns, *MOMENT_COLUMNS)
         }
         return replace(
             analysis,
@@ -122,6 +127,7 @@ def software_versions() -> dict[str, str]:
     return versions
 
 
-def new_session(first_point: int) -> dict[str, Any]:
+def new_session(first_point: int, expected_points: int | None = None) -> dict[str, Any]:
     """Return the entry of `Record.sessions` for work that begins now."""
-    return {"started": timestamp(), "first_point": first_point, "software": software_versions()}
+    counts = {"first_point": first_point, "expected_points": expected_points}
+    return {"started": timestamp(), **counts, "software": software_versions()}

@@ -1,6 +1,7 @@
 """Write a record, in one go or point by point, so that no finished point is ever lost."""
 
 import logging
+import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -69,8 +70,9 @@ def write_record(
 @contextmanager
 def sole_writer(path: Path) -> Iterator[None]:
     """Keep other writers off a record. The system frees the lock if this process dies."""
-    lock_path = journal_path(path).with_suffix(".lock")
-    lock = FileLock(lock_path, timeout=0)
+    lock_path = _lock_path(path)
+    # A moment's patience, since `is_being_written` may be testing the lock just now.
+    lock = FileLock(lock_path, timeout=0.2)
     with writing_to(path):
         try:
             lock.acquire()
@@ -86,6 +88,28 @@ def sole_writer(path: Path) -> Iterator[None]:
         with suppress(OSError):
             lock_path.unlink()
         lock.release()
+
+
+def is_being_written(path: Path) -> bool:
+    """Return whether a living process holds the lock of a record; nothing is created or changed."""
+    try:
+        with _lock_path(path).open("rb") as lock:
+            if sys.platform == "win32":
+                # There the holder's lock makes the first byte unreadable.
+                lock.read(1)
+            else:
+                import fcntl
+
+                fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return True
+    except OSError:
+        pass
+    return False
+
+
+def _lock_path(path: Path) -> Path:
+    return journal_path(path).with_suffix(".lock")
 
 
 class Recorder:
@@ -108,10 +132,10 @@ class Recorder:
         count, state = self._progress
         return replace(self._record, points=tuple(self._points[:count]), state=state)
 
-    def begin(self, details: Mapping[str, Any]) -> None:
+    def begin(self, details: Mapping[str, Any], expected_points: int | None = None) -> None:
         """Start a session: store what is known so far, and open an empty journal."""
         resumed = bool(self._record.sessions)
-        session = new_session(len(self._points))
+        session = new_session(len(self._points), expected_points)
         if resumed:
             session["earlier_details"] = self._record.details
         self._record = replace(self._record, sessions=(*self._record.sessions, session))

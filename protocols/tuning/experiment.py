@@ -16,6 +16,7 @@ from protocols.results import Chart, Curve
 from protocols.stimulus import Stimulus
 from protocols.trace import Estimate
 from protocols.tuning.box import Box, search_box
+from protocols.tuning.custom import Custom
 from protocols.tuning.evaluations import Evaluator, with_controls
 from protocols.tuning.outcome import COLUMNS, SUMMARY_COLUMNS, outcome
 from protocols.tuning.search import RECHECK_STRETCH, Budget, Measuring, Search
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 _LOCAL_EVALUATIONS = 60
 _SCREENING = 0.4
+_RECHECKS = 45
+_LATER_LOOKS = 1.2
 # The closing measurements get this share of a time limit, or of the search's effort.
 _CLOSING_SHARE = 0.25
 
@@ -83,6 +86,17 @@ class Tune(SearchSettings):
         closing = len(box.closing_sets(box.lower))
         return (searched + closing) * len(self._stimuli(capabilities, final=False))
 
+    def expected_cost(self, capabilities: Capabilities, point_cost: float) -> float:
+        searched = self._evaluations()
+        # About a fifth of a short search is rechecks, and some of its later looks are longer.
+        effort = _LATER_LOOKS * searched + (RECHECK_STRETCH**2 - 1) * min(searched / 5, _RECHECKS)
+        box = search_box(self, self._seen_as(capabilities))
+        effort += max(
+            _CLOSING_SHARE * effort, len(box.closing_sets(box.lower)) * RECHECK_STRETCH**2
+        )
+        parts = len(self._stimuli(self._seen_as(capabilities), final=False))
+        return min(effort * parts * point_cost, self.time_limit or math.inf)
+
     def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
         from protocols.plots.tune import figures
 
@@ -93,6 +107,10 @@ class Tune(SearchSettings):
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
         return outcome(self.task, self.target, points)
+
+    def can_analyse_replay(self, *, is_whole: bool) -> bool:
+        # A record cannot hold the user's function that would score the replay.
+        return is_whole and not isinstance(self.task, Custom)
 
     def unused_start(self, capabilities: Capabilities) -> dict[str, tuple[float, float]]:
         """Return the level in `start` and the one played, in V, of untuned controls that differ."""
