@@ -1,7 +1,8 @@
 """Our own numba implementation of the published algorithm, as the yardstick for the kernel.
 
 Each event evaluates all directed rates in float64, sums them, finds the hop by binary search and
-updates all potentials. Voltages are constant within a slice. Everything that can be is computed
+updates all potentials. As in the authors' code, a hop that costs more than 100 kT gets the rate 0
+without an exponential. Voltages are constant within a slice. Everything that can be is computed
 beforehand, nothing is allocated in the loop, and only the output's potential is averaged.
 """
 
@@ -12,14 +13,16 @@ from numba import njit
 
 from protocols.arrays import Floats
 from protocols.constants import ELEMENTARY_CHARGE
-from protocols.stimulus import OUTPUT, Stimulus
+from protocols.stimulus import Stimulus
 from twin.device import Twin
 from twin.model import thermal_voltage
+
+FROZEN = 100.0  # kT
 
 
 @njit(cache=True, fastmath=True, error_model="numpy")
 def _trajectory(  # type: ignore[no-untyped-def]
-    network, readout, driven, slice_time, thermal, dropped, kept, skip_frozen, generator
+    network, readout, driven, slice_time, thermal, dropped, kept, generator
 ):
     source, target, barrier, prefactor, response = network
     into_output, out_of_output, beside_output = readout
@@ -35,11 +38,11 @@ def _trajectory(  # type: ignore[no-untyped-def]
                 total = 0.0
                 for hop in range(len(source)):
                     cost = barrier[hop] - potential[source[hop]] + potential[target[hop]]
-                    if skip_frozen and abs(cost) > 40 * thermal:
-                        rates[hop] = prefactor[hop] * max(-cost, 0.0)
+                    if cost > FROZEN * thermal:
+                        rates[hop] = 0.0
                     else:
-                        # Capping the exponent avoids the slow overflow path of exp.
-                        growth = math.exp(min(max(cost / thermal, -500.0), 500.0)) - 1
+                        # Capping the exponent avoids the slow underflow path of exp.
+                        growth = math.exp(max(cost / thermal, -500.0)) - 1
                         rates[hop] = prefactor[hop] * (cost / growth if growth else thermal)
                     total += rates[hop]
                     cumulative[hop] = total
@@ -56,19 +59,14 @@ def _trajectory(  # type: ignore[no-untyped-def]
     return net_rate / (kept * slice_time), mean_potential / (kept * slice_time)
 
 
-def baseline_harmonics(
-    twin: Twin, stimulus: Stimulus, harmonics: int, seed: int, skip_frozen: bool = False
-) -> Floats:
-    """Return the complex harmonics of each repeat on a lattice, in A.
-
-    `skip_frozen` adds a shortcut that the paper does not describe: no exponential beyond 40 kT.
-    """
+def baseline_harmonics(twin: Twin, stimulus: Stimulus, harmonics: int, seed: int) -> Floats:
+    """Return the complex harmonics of each repeat on a lattice, in A."""
     network, electrostatics = twin.network, twin.electrostatics
     source, target = np.vstack([network.ends, network.ends[:, ::-1]]).T.astype(np.uint32, order="C")
-    response = ELEMENTARY_CHARGE * np.pad(electrostatics.inverse, (0, 8))
+    response = ELEMENTARY_CHARGE * np.pad(electrostatics.inverse, (0, len(network.electrodes)))
     barrier = (response[source, source] + response[target, target]) / 2 - response[source, target]
     prefactor = 1 / (ELEMENTARY_CHARGE * np.tile(network.resistance, 2))
-    output = network.particles + OUTPUT
+    output = network.node(stimulus.roles.output)
     into_output = int(np.argmax(target == output))
     beside_output = int(source[into_output])
     readout = (into_output, int(np.argmax(source == output)), beside_output)
@@ -82,16 +80,14 @@ def baseline_harmonics(
     slice_time = stimulus.cycle_time / len(centres)
     rates, potentials = np.array(
         [
-            _trajectory(
-                arrays, readout, driven, slice_time, thermal, *counts, skip_frozen, generator
-            )
+            _trajectory(arrays, readout, driven, slice_time, thermal, *counts, generator)
             for _ in range(stimulus.repeats)
         ]
     ).transpose(1, 0, 2)
     # Differentiating harmonic by harmonic spares the baseline the loss of a finite difference.
     omega = 2 * np.pi * np.arange(1, harmonics + 1) / stimulus.cycle_time
     basis = fourier_basis(len(centres), harmonics)
-    capacitance = electrostatics.electrode_capacitance[beside_output, OUTPUT]
+    capacitance = electrostatics.electrode_capacitance[beside_output, output - network.particles]
     return ELEMENTARY_CHARGE * rates @ basis + 1j * omega * capacitance * (potentials @ basis)
 
 

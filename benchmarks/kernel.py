@@ -1,11 +1,14 @@
 """The kernel beside the published algorithm, on a sine drive.
 
-    python -m benchmarks.kernel [CASE ...]
+    python -m benchmarks.kernel [CASE ...] [--runs 3]
+
+Each figure is the median over the runs, with the lowest and the highest in brackets. A run plays
+the same control sets with new random numbers, and takes the geometric mean over them.
 
 Set NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx2,+fma to limit both to AVX2.
 """
 
-import sys
+import argparse
 import time
 from typing import NamedTuple
 
@@ -19,6 +22,8 @@ from twin.device import Twin
 HARMONICS = 9
 SLICES = 40
 TIMING_WINDOW = 0.5  # s
+TITLES = ("per trajectory", "equal error", "same, A_1 only", "ns a step", "chi^2/n")
+WIDTH = 22
 
 
 class Case(NamedTuple):
@@ -40,13 +45,13 @@ CASES = {
 }
 
 
-def stimuli(case: Case, threshold: float) -> list[Stimulus]:
+def stimuli(case: Case, threshold: float, run: int = 0) -> list[Stimulus]:
     drive = Sinusoid(2 * threshold, case.frequency)
     edges = np.linspace(0, 1 / case.frequency, SLICES + 1)
     dropped = case.periods // 5
     counts = {"settle_cycles": dropped, "cycles": case.periods - dropped, "repeats": case.repeats}
     controls = np.random.default_rng(1).uniform(-2, 2, (case.control_sets, 6)) * threshold
-    return [Stimulus.on_input(drive, edges, levels, **counts) for levels in controls]
+    return [Stimulus.on_input(drive, edges, levels, draw=(run,), **counts) for levels in controls]
 
 
 def timed(clock, function, *arguments):
@@ -64,57 +69,66 @@ def mean_time(twin: Twin, stimulus: Stimulus) -> float:
     return (time.process_time() - start) / count
 
 
-def summary(ratios: np.ndarray, digits: int = 1) -> str:
-    """Return the geometric mean over control sets, with its standard error."""
-    logs = np.log(ratios)
-    mean = np.exp(logs.mean())
-    return f"{mean:6.{digits}f} +/- {mean * logs.std(ddof=1) / np.sqrt(len(logs)):4.{digits}f}"
+def spread(runs: np.ndarray, digits: int = 1) -> str:
+    """Return the median over runs, and their range."""
+    low, median, high = (f"{value:.{digits}f}" for value in np.percentile(runs, [0, 50, 100]))
+    return f"{f'{median} ({low} to {high})':>{WIDTH}}"
 
 
-def compare(name: str, case: Case) -> None:
-    twin = Twin(temperature=case.temperature, network={"lattice": case.lattice}, workers=1)
-    played = stimuli(case, twin.electrostatics.threshold)
-    warm_up = played[0].replace(cycles=1, settle_cycles=0, repeats=1)
-    twin.acquire(warm_up)
-    baseline_harmonics(twin, warm_up, HARMONICS, 0)
-    rows, clock = [], time.process_time
-    for seed, stimulus in enumerate(played):
+def one_run(twin: Twin, case: Case, run: int) -> np.ndarray:
+    """Return the figures of `TITLES`."""
+    rows = []
+    for number, stimulus in enumerate(stimuli(case, twin.electrostatics.threshold, run)):
+        seed = run * case.control_sets + number
         trace, before = twin.acquire(stimulus), mean_time(twin, stimulus)
-        theirs, baseline = timed(clock, baseline_harmonics, twin, stimulus, HARMONICS, seed)
+        theirs, baseline = timed(
+            time.process_time, baseline_harmonics, twin, stimulus, HARMONICS, seed
+        )
         ours = (before + mean_time(twin, stimulus)) / 2
-        _, shortcut = timed(clock, baseline_harmonics, twin, stimulus, HARMONICS, seed, True)
         mine = trace.batches[Observable.CURRENT] @ fourier_basis(SLICES, HARMONICS)
         variances = mine.var(axis=0, ddof=1), theirs.var(axis=0, ddof=1)
         misfit = abs(mine.mean(axis=0) - theirs.mean(axis=0)) ** 2 * len(mine) / sum(variances)
-        gain, gain_first = (
-            variances[1].sum() / variances[0].sum(),
-            variances[1][0] / variances[0][0],
-        )
+        speed = baseline / ours
+        equal_error = speed * variances[1].sum() / variances[0].sum()
+        equal_first = speed * variances[1][0] / variances[0][0]
         step = ours / trace.details["steps"] * 1e9
-        rows.append((baseline / ours, gain, gain_first, shortcut / ours, step, misfit.mean()))
-    speed, gain, gain_first, against_shortcut, step, misfit = np.array(rows).T
-    print(
-        f"{name:6} {summary(speed)} {summary(speed * gain)} {summary(speed * gain_first)} "
-        f"{summary(against_shortcut)} {summary(step)} {misfit.mean():7.2f}"
-    )
+        rows.append((speed, equal_error, equal_first, step, misfit.mean()))
+    ratios, misfits = np.split(np.array(rows), [-1], axis=1)
+    return np.append(np.exp(np.log(ratios).mean(axis=0)), misfits.mean())
 
 
-def two_cores() -> None:
-    ratios = []
+def compare(name: str, case: Case, runs: int) -> None:
+    twin = Twin(temperature=case.temperature, network={"lattice": case.lattice}, workers=1)
+    first = stimuli(case, twin.electrostatics.threshold)[0]
+    warm_up = first.replace(cycles=1, settle_cycles=0, repeats=1)
+    twin.acquire(warm_up)
+    baseline_harmonics(twin, warm_up, HARMONICS, 0)
+    *ratios, misfit = np.array([one_run(twin, case, run) for run in range(runs)]).T
+    print(f"{name:6}", *map(spread, ratios), spread(misfit, 2), flush=True)
+
+
+def two_cores(runs: int) -> None:
     twins = [Twin(workers=workers) for workers in (1, 2)]
     played = stimuli(CASES["L9"]._replace(repeats=512), twins[0].electrostatics.threshold)
     twins[0].acquire(played[0])
-    for stimulus in played * 3:
-        one, two = (timed(time.perf_counter, twin.acquire, stimulus)[1] for twin in twins)
-        ratios.append(one / two)
-    print(f"two cores over one, L9: {summary(np.array(ratios), 2)}")
+    gains = []
+    for _ in range(runs):
+        times = [
+            [timed(time.perf_counter, twin.acquire, one)[1] for twin in twins] for one in played
+        ]
+        one_core, both = np.sum(times, axis=0)
+        gains.append(one_core / both)
+    print(f"two cores over one, L9: {spread(np.array(gains), 2).strip()}")
 
 
 def main() -> None:
-    titles = ("per trajectory", "equal error", "same, A_1 only", "vs shortcut", "ns a step")
-    print("case  ", *(f"{title:>15}" for title in titles), "chi^2/n")
-    for name in sys.argv[1:] or [*CASES, "cores"]:
-        two_cores() if name == "cores" else compare(name, CASES[name])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join([*CASES, "cores"]))
+    parser.add_argument("--runs", type=int, default=3)
+    options = parser.parse_args()
+    print("case  ", *(f"{title:>{WIDTH}}" for title in TITLES))
+    for name in options.cases or [*CASES, "cores"]:
+        two_cores(options.runs) if name == "cores" else compare(name, CASES[name], options.runs)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from twin.schedule import Schedule, rationed
 from twin.threads import UNLIMITED, Job, new_tally, run_kernel
 
 # Shares of the budget. With the leeway of the two tries, they add up to less than 1.5.
-_TRIES = (1.0, 0.18)
+_TRIES = (1.0, 0.12)
 _LEEWAY = 1.2
 _LAST_RESORT = 0.05
 _PILOT = 0.02

@@ -54,7 +54,7 @@ def planned_steps(stimulus: Stimulus, schedule: Schedule) -> float:
 
 def _settles_within_a_cycle(schedule: Schedule) -> bool:
     long = schedule.simulated_time >= _SELF_SETTLING_CYCLE * schedule.relaxation_time
-    return long and not schedule.settling.lead_steps.any()
+    return long and (not schedule.settling.lead_steps.any() or schedule.fills_an_island)
 
 
 class Ensemble:

@@ -12,6 +12,8 @@ from twin.stopping import raise_if_stopped
 
 # From this fraction of the barrier on, most hops undo each other, and counting them is noisy.
 _WARM = 0.2
+# The tables of more junctions than this do not fit into a processor's cache.
+_CACHED = 1024
 
 
 def thermal_voltage(temperature: float) -> float:
@@ -61,7 +63,7 @@ class CompiledNetwork:
         self.time_unit = ELEMENTARY_CHARGE * float(network.resistance.min())
         self.pull = electrostatics.across_junctions(electrostatics.coupling)
         self.offset_voltage = offset_potential[first] - offset_potential[second]
-        self.step_cost = 25e-9 + 0.15e-9 * self._width
+        self.step_cost = 25e-9 + 0.15e-9 * self._width + 0.35e-9 * max(self._width - _CACHED, 0)
         self._ohmic_pull = electrostatics.across_junctions(electrostatics.ohmic_coupling)
         hop_nodes = np.zeros((2 * self._width, 2), np.uint32)
         hop_nodes[: 2 * junctions] = np.stack([ends, ends[:, ::-1]], axis=1).reshape(-1, 2)

@@ -1,6 +1,7 @@
 """Cut a stimulus into the kernel's slices, and compress what is too slow to follow hop by hop."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -73,10 +74,23 @@ class Schedule:
             self._compress(self._with_hold_budgets(exact), guessed_rate)
         self.simulated_time = float(self.settling.duration.sum()) * model.time_unit
 
-    @property
+    @cached_property
     def is_static(self) -> bool:
         """Whether no voltage ever changes."""
         return not self._ramps.any() and not np.ptp(self.settling.level, axis=0).any()
+
+    @cached_property
+    def fills_an_island(self) -> bool:
+        """Whether the network is one particle, which a single hold has ample steps to charge.
+
+        One particle has no traps, so it is settled as soon as it is charged.
+        """
+        electrostatics = self._model.electrostatics
+        if electrostatics.network.particles > 1 or not self.is_static:
+            return False
+        swing = max(abs(signal.extremes()[0]) for signal in self.signals)
+        charges = swing / electrostatics.threshold + abs(electrostatics.network.offset_charge[0])
+        return bool(charges < _HOLD_STEPS)
 
     def expected_steps(self, slices: Slices) -> float:
         """Return the rough number of kernel steps in one cycle."""

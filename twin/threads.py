@@ -118,7 +118,7 @@ def _load_kernel(job: Job) -> None:
 
     The compiler is deaf to Ctrl-C for seconds on end, but a process can be ended at once.
     """
-    if simulate.signatures:
+    if simulate.overloads:
         return
     with _LOADING:
         if simulate.stats.cache_path is not None:

@@ -12,26 +12,44 @@ E = constants.e
 
 
 class MasterEquation:
-    def __init__(self, network, temperature, reach=3):
-        """`network` holds the keys of a twin file, as SI floats."""
+    def __init__(self, network, temperature, reach=3, output=None, floating=()):
+        """`network` holds the keys of a twin file, as SI floats.
+
+        Voltages are given for all electrodes and then the gate. The output is by default the last.
+        """
         self.thermal_energy = constants.k * temperature
         self.substrate = np.array(network["substrate_capacitance"])
         self.offset = np.array(network["offset_charge"])
         self.count = len(self.substrate)
+        gates = [network["gate"]] if network.get("gate") else []
+        self.names = [*network.get("electrodes", [f"U{index}" for index in range(8)]), *gates]
+        self.output = self.names.index(output or self.names[-1])
+        connected = {
+            key: [each for each in network.get(key, []) if not {*each["between"]} & {*floating}]
+            for key in ("junctions", "capacitors")
+        }
         self.junctions = [
             (*map(self._node, junction["between"]), junction["capacitance"], junction["resistance"])
-            for junction in network["junctions"]
+            for junction in connected["junctions"]
         ]
-        nodal = np.diag(np.append(self.substrate, np.zeros(8)))
-        for first, second, capacitance, _ in self.junctions:
-            nodal[np.ix_([first, second], [first, second])] += capacitance * (2 * np.eye(2) - 1)
+        plates = connected["junctions"] + connected["capacitors"]
+        nodal = np.zeros((self.count + len(self.names),) * 2)
+        for particle, capacitance in enumerate(self.substrate):
+            if gates:
+                plates.append({"between": [f"p{particle}", *gates], "capacitance": capacitance})
+            else:
+                nodal[particle, particle] = capacitance
+        for plate in plates:
+            ends = [self._node(name) for name in plate["between"]]
+            nodal[np.ix_(ends, ends)] += plate["capacitance"] * (2 * np.eye(2) - 1)
+        self.output_row = nodal[self.count + self.output]
         self.inverse = linalg.inv(nodal[: self.count, : self.count])
         self.to_electrodes = -nodal[: self.count, self.count :]
         self.states = np.array(list(itertools.product(range(-reach, reach + 1), repeat=self.count)))
         self.reach = reach
 
     def _node(self, name):
-        return int(name[1:]) + (self.count if name[0] == "U" else 0)
+        return self.count + self.names.index(name) if name in self.names else int(name[1:])
 
     def _charge(self, states, voltages):
         return E * (states + self.offset) + self.to_electrodes @ voltages
@@ -49,7 +67,7 @@ class MasterEquation:
         matrix, current = np.zeros((size, size)), np.zeros(size)
         for first, second, _, resistance in self.junctions:
             for source, target in ((first, second), (second, first)):
-                move = np.zeros(self.count + 8, int)
+                move = np.zeros(self.count + len(self.names), int)
                 move[source], move[target] = -1, 1
                 after = self.states + move[: self.count]
                 cost = self.energy(after, voltages) - self.energy(self.states, voltages)
@@ -60,8 +78,17 @@ class MasterEquation:
                 reached = np.ravel_multi_index((after[inside] + self.reach).T, shape)
                 matrix[reached, inside] += rate[inside]
                 matrix[inside, inside] -= rate[inside]
-                current[inside] += E * move[-1] * rate[inside]
+                current[inside] += E * move[self.count + self.output] * rate[inside]
         return matrix, current
+
+    def steady(self, voltages):
+        """Return the probabilities that no longer change at static voltages."""
+        matrix = self.generator(voltages)[0]
+        balance = np.vstack([matrix / np.abs(matrix).max(), np.ones(len(matrix))])
+        return linalg.lstsq(balance, np.eye(len(balance))[-1])[0]
+
+    def direct_current(self, voltages):
+        return self.generator(voltages)[1] @ self.steady(voltages)
 
     def _rate(self, cost):
         if self.thermal_energy == 0:
@@ -71,7 +98,7 @@ class MasterEquation:
     def play(self, voltages_at, edges, cycles=1, steps=12):
         """Start neutral; return the last cycle's tunnel current, displacement current and charges.
 
-        Each sample is the mean over its interval. `voltages_at(t)` gives the eight voltages.
+        Each sample is the mean over its interval. `voltages_at(t)` gives all voltages.
         """
         size = len(self.states)
         maps = []
@@ -97,4 +124,4 @@ class MasterEquation:
         return E * means[:, 0] / widths, np.diff(plate) / widths, means[:, 1:]
 
     def _output_plate(self, probabilities, voltages):
-        return self.to_electrodes[:, 7] @ (self.potentials(probabilities, voltages) - voltages[7])
+        return -self.output_row @ np.append(self.potentials(probabilities, voltages), voltages)

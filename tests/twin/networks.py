@@ -11,6 +11,10 @@ def junction(first, second, attofarads, megohms):
     }
 
 
+def capacitor(first, second, attofarads):
+    return {"between": [first, second], "capacitance": attofarads * 1e-18}
+
+
 TWO_PARTICLES = {
     "substrate_capacitance": [0.3e-18, 0.5e-18],
     "offset_charge": [0.1, -0.2],

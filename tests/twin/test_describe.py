@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
+import nanotwin
 from nanotwin.cli import main
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -27,11 +28,30 @@ def test_json_holds_si_values_and_null_for_an_infinite_length(capsys):
     assert len(facts["capacitance_matrix"]) == 81
 
 
-@pytest.mark.parametrize("name", ["twin_graph", "twin_disordered"])
+@pytest.mark.parametrize("name", ["twin_transistor", "twin_scattered"])
 def test_a_twin_is_printed_and_drawn(name, capsys):
     assert main(["describe", str(EXAMPLES / f"{name}.toml"), "--matrices"]) == 0
     assert "C_U (aF)" in capsys.readouterr().out
     assert Path(f"runs/network-{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_python_gives_what_the_command_prints(capsys):
+    path = EXAMPLES / "twin_transistor.toml"
+    assert main(["describe", str(path), "--json"]) == 0
+    printed, facts = json.loads(capsys.readouterr().out), nanotwin.describe(path).to_dict()
+    assert printed.keys() == facts.keys()
+    assert printed["electrodes"] == facts["electrodes"] == ["S", "D", "G"]
+    assert facts["threshold"] == approx(1.602176634e-19 / (2 * 5e-18))
+    assert facts["ohmic_conductances"][0] == approx([0, 1 / 50e6, 0], rel=1e-9, abs=0)
+    assert printed["ohmic_conductance"] is None
+
+
+def test_python_describes_a_rig_too():
+    description = nanotwin.describe(nanotwin.load_device(EXAMPLES / "rig.toml"))
+    facts = description.to_dict()
+    assert len(facts["voltage_limits"]) == len(facts["electrodes"])
+    assert "Voltage limits" in repr(description)
+    assert description.figures() == {}
 
 
 def test_an_existing_picture_is_not_overwritten():

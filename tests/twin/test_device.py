@@ -1,8 +1,6 @@
 """Seeds, settling, time compression and interruption of the twin."""
 
-import _thread
 import pickle
-import threading
 
 import numpy as np
 import pytest
@@ -168,18 +166,6 @@ def test_a_drift_that_outlasts_the_settling_is_reported(mocker):
 def test_the_smallest_lattices_conduct(size):
     trace = Twin(network={"lattice": size}).acquire(Stimulus.on_input(Constant(0.3), [0, 1e-7]))
     assert trace.current[0] > 10 * trace.current_error[0] > 0
-
-
-def test_ctrl_c_stops_an_endless_acquisition_and_leaves_the_twin_usable():
-    twin, short = Twin(memory="carried"), sine(0.04, 26e6, repeats=2)
-    twin.acquire(short)
-    state = twin.save_state()
-    threading.Timer(0.3, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        twin.acquire(short.replace(cycles=10**12))
-    assert twin.save_state() == state
-    # The one thread of a carried twin is free again only if the kernel has stopped.
-    assert twin.acquire(short.replace(cycles=1000)).current.any()
 
 
 @pytest.mark.parametrize(

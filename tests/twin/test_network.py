@@ -7,10 +7,16 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy import constants
+from scipy.sparse import csgraph
+from scipy.spatial import distance
 
 from protocols.errors import InputError
-from tests.twin.networks import TWO_PARTICLES, junction
+from protocols.signals import Constant
+from protocols.stimulus import Stimulus
+from tests.twin.networks import TWO_PARTICLES, capacitor, junction
 from twin.device import Twin
+from twin.electrostatics import Electrostatics
+from twin.network import as_graph
 from twin.settings import TwinSettings
 from twin.spheres import mutual_capacitance
 
@@ -64,6 +70,56 @@ def test_a_graph_gives_the_matrices_written_out_by_hand():
     assert electrostatics.electrode_capacitance[1] * 1e18 == approx([0, 1, 0, 0, 0, 0, 0, 2.5])
 
 
+def test_a_rectangular_lattice_numbers_its_particles_along_x():
+    sites = {"S": [0, 1], "D": [4, 1], "top": [2, 2], "broken": []}
+    network = Twin(network={"lattice": [5, 3], "gate": "BG", "electrodes": sites}).network
+    assert [network.touched(name) for name in network.electrodes] == [[5], [9], [12], [], []]
+    assert network.positions[7].tolist() == [2, 1]
+    assert len(network.ends) == 4 * 3 + 5 * 2 + 3
+
+
+def test_a_chain_conducts_as_its_resistors_in_series():
+    chain = Twin(network={"lattice": [1, 6], "electrodes": {"S": [0, 0], "D": [0, 5]}})
+    assert chain.electrostatics.ohmic_conductances * 7 * 25e6 == approx(1 - np.eye(2))
+
+
+@pytest.mark.parametrize("scatter", [0, 0.2])
+def test_a_scattered_network_is_planar_and_connected(scatter):
+    network = Twin(network={"scattered": 150, "spread": {"radius": scatter}}).network
+    radii = 10 * network.substrate_capacitance / 0.28e-18
+    apart = distance.squareform(distance.pdist(21 * network.positions))
+    gaps = apart - radii - radii[:, np.newaxis] + np.diag(np.full(150, np.inf))
+    assert gaps.min() > 1 - 1e-9
+    first, second = network.ends[:-8].T
+    assert {*zip(first, second, strict=True)} == {*map(tuple, np.argwhere(np.triu(gaps <= 1.5)))}
+    assert csgraph.connected_components(gaps <= 1.5)[0] == 1
+    assert 3.5 < (gaps <= 1.5).sum(axis=1).mean() < 5
+    spheres = (radii[first] * 1e-9, radii[second] * 1e-9, gaps[first, second] * 1e-9, 2.6)
+    assert network.capacitance[:-8] == approx(mutual_capacitance(*spheres), rel=1e-9, abs=0)
+
+
+def test_a_scattered_network_follows_its_seed_and_has_its_leads_in_order_around_the_rim():
+    names = [f"E{number}" for number in range(12)]
+    one, same, other = (
+        Twin(network={"scattered": 100, "seed": seed, "electrodes": names}).network
+        for seed in (1, 1, 2)
+    )
+    assert np.array_equal(one.positions, same.positions)
+    assert not np.allclose(one.positions, other.positions)
+    touched = one.positions[[one.touched(name)[0] for name in names]] @ [1, 1j]
+    assert np.abs(touched).min() > 0.75 * np.hypot(*one.positions.T).max()
+    assert np.angle(np.roll(touched, -1) / touched) == approx(2 * np.pi / 12, abs=0.3)
+
+
+def test_any_network_can_be_restated_as_a_graph():
+    spread = {"radius": 0.1, "resistance": 0.3, "offset_charge": 0.5}
+    keys = {"scattered": 30, "gate": "BG", "capacitors": [capacitor("U1", "p3", 1)]}
+    twin = Twin(network=keys | {"spread": spread})
+    graph = Twin(network=as_graph(twin.network))
+    stimulus = Stimulus.on_input(Constant(0.1), [0, 1e-7])
+    assert np.array_equal(graph.acquire(stimulus).current, twin.acquire(stimulus).current)
+
+
 def test_disorder_raises_its_fraction_of_the_inner_junctions_only():
     def resistances(seed):
         disorder = {"contrast": 4, "fraction": 0.25, "seed": seed}
@@ -109,12 +165,28 @@ def test_a_twin_takes_its_matrices_from_the_field_solver(mocker):
     assert twin.network.capacitance * 1e18 == approx(2 * 2.5559367)
 
 
+def test_solved_matrices_take_a_back_gate_and_a_floating_lead(mocker):
+    grounded = Twin(network={"lattice": 3}).electrostatics
+    solved = (grounded.capacitance, grounded.electrode_capacitance)
+    mocker.patch("twin.field.lattice_matrices", return_value=solved)
+    field, plain = (
+        Electrostatics(
+            Twin(network={"lattice": 3, "gate": "BG"} | keys).network.with_floating(["U2"])
+        )
+        for keys in ({"field_solver": True}, {})
+    )
+    assert field.coupling == approx(plain.coupling)
+
+
 @pytest.mark.parametrize(
     "network",
     [
         {},
         TWO_PARTICLES,
         {"junctions": [junction("p0", "U7", 1, 30)], "offset_charge": 0.25},
+        {"lattice": [5, 1], "gate": "BG", "electrodes": {"gap": [0, 0], "radius": []}},
+        {"scattered": 20, "seed": 3, "electrodes": ["S"], "capacitors": [capacitor("S", "p3", 1)]},
+        {"junctions": [junction("p0", "U7", 1, 30)], "positions": [[0.5, 2]]},
         {"lattice": 4, "radius": 7e-9, "disorder": {"seed": 3}, "spread": {"resistance": 0.2}},
     ],
 )
@@ -129,6 +201,36 @@ def test_written_twin_files_read_back_the_same(network):
 @pytest.mark.parametrize(
     ("network", "words"),
     [
+        ("lattice = [5, 3, 2]", "or two for x and y"),
+        ("lattice = [5, 0]", "network.lattice: should be greater than or equal to 1"),
+        ("lattice = [5, 3]\nelectrodes = { S = [0, 3] }", "S = [0, 3] is off the lattice"),
+        ("electrodes = { S = [-1, 0] }", "is off the lattice"),
+        ("electrodes = { S = [0.5, 0] }", "two whole numbers"),
+        ("electrodes = { S = [] }", "none touches a particle"),
+        ("electrodes = { p1 = [0, 0] }", "'p1' is the name of a particle"),
+        ('electrodes = { "a.b" = [0, 0] }', "cannot name an electrode"),
+        ('electrodes = ["S", "D"]', "give the site of each"),
+        ("electrodes = 12", "give their names"),
+        ('gate = "U3"', "'U3' is used twice; the electrodes are U0, U1"),
+        ('scattered = 9\nelectrodes = ["S", "S"]', "'S' is used twice"),
+        ("scattered = 9\nelectrodes = { S = [0, 0] }", "only a lattice has sites"),
+        (f"scattered = 99\nelectrodes = {[f'E{n}' for n in range(65)]}", "the limit is 64"),
+        ("scattered = 5", "8 electrodes each need a particle"),
+        ("scattered = 5000", "limit is 4,096"),
+        ("scattered = 50\nlattice = 5", "either lattice or scattered"),
+        ("seed = 3", "seed places the particles of a scattered network"),
+        ("lattice = [3, 4]\nfield_solver = true", "field_solver takes a square lattice"),
+        ('capacitors = [{ between = ["U0", "p81"], capacitance = "1 aF" }]', "(p0 to p80)"),
+        ('capacitors = [{ between = ["U0", "p1"] }]', "capacitance: is missing"),
+        (
+            'electrodes = ["S", "D"]\njunctions = [{ between = ["s", "p0"] }]',
+            "junctions[0]: 's' is no electrode (S, D)",
+        ),
+        (
+            'gate = "BG"\njunctions = [{ between = ["U7", "p0"] }, { between = ["BG", "p0"] }]',
+            "nothing tunnels to the gate BG",
+        ),
+        ('junctions = [{ between = ["U7", "p1"] }]\npositions = [[0, 0]]', "1 places for 2"),
         ("lattice = 65", "4,225 particles, and the limit is 4,096"),
         ("lattice = 1000000000", "limit is 4,096"),
         ("lattice = 0", "network.lattice: should be greater than or equal to 1"),

@@ -15,12 +15,15 @@ from twin.field.cache import cached_on_disk
 from twin.field.geometry import Geometry
 from twin.field.grid import open_grid
 from twin.field.multigrid import mutual_capacitances
+from twin.stopping import in_subprocess
 
 logger = logging.getLogger(__name__)
 
 SIZE_RANGE = (3, 15)
 MAX_NODES = 4_000_000
 DEFAULT_RESOLUTION = 12
+# The multigrid library is deaf to Ctrl-C for half a second a million nodes.
+_MOST_NODES_IN_THIS_PROCESS = 1_200_000
 # Raise this with any change to the numbers, so that stored solutions are not taken for new ones.
 _METHOD_VERSION = 1
 
@@ -81,7 +84,11 @@ def solve_lattice(size: int, geometry: Geometry, cells_per_pitch: int) -> Floats
     symmetries = _symmetries(sites)
     distinct = np.unique(symmetries.min(axis=0))
     logger.info("Solving %d fields on %d nodes.", distinct.size, nodes)
-    rows = mutual_capacitances(scene, grid, distinct.tolist())
+    problem = (scene, grid, distinct.tolist())
+    is_large = nodes > _MOST_NODES_IN_THIS_PROCESS
+    rows = (
+        in_subprocess(mutual_capacitances, *problem) if is_large else mutual_capacitances(*problem)
+    )
     mutual = np.zeros((len(sites), len(sites) + 1))
     for images in symmetries:
         mutual[np.ix_(images[distinct], [*images, len(sites)])] = rows

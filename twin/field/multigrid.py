@@ -11,6 +11,7 @@ from protocols.arrays import Floats
 from protocols.errors import InputError, NanotwinError
 from twin.field.cut_cells import discretise
 from twin.field.grid import Grid, Scene
+from twin.stopping import raise_if_stopped
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ def mutual_capacitances(scene: Scene, grid: Grid, spheres: Sequence[int]) -> Flo
             coarse_solver="splu",
         )
         for done, sphere in enumerate(spheres, start=1):
+            raise_if_stopped()
             rows.append(system.mutual_capacitances(sphere, _solve(hierarchy, system.load(sphere))))
             logger.info("Solved field %d of %d.", done, len(spheres))
     return np.array(rows)
