@@ -225,13 +225,17 @@ def _continue(
                 raise
     except BaseException as error:
         # A device that cannot confirm zero raises an error of its own in place of this one.
-        # Whichever it is matters more than a failure to merge the journal.
+        if is_hardware and error is stopped_by:
+            recorder.confirm_zero()
         try:
-            recorder.close(zero_confirmed=is_hardware and error is stopped_by)
+            recorder.close(hurried=isinstance(error, KeyboardInterrupt))
         except (OSError, InputError):
+            # What stopped the run matters more than this failure.
             logger.warning("Keep %s.journal beside the record: it holds the points.", record.path)
         raise
-    recorder.close(zero_confirmed=is_hardware)
+    if is_hardware:
+        recorder.confirm_zero()
+    recorder.close()
     return recorder.record
 
 

@@ -91,8 +91,8 @@ def run_entry(path: Path) -> RunEntry:
     for values, _ in journal.frames if journal else ():
         if values["identity"] == record.identity:
             points = max(points, values["index"] + ("point" in values))
-            if values["changes"].get("complete"):
-                record = replace(record, complete=True)
+            if "point" not in values:
+                record = replace(record, **values["changes"])
     name, started = record.experiment.get("name", ""), record.sessions[0]["started"]
     return RunEntry(path, name, record.protocol, started, points, record.complete, state_of(record))
 

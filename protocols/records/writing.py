@@ -34,6 +34,10 @@ logger = logging.getLogger(__name__)
 # The HDF5 file of a running run is refreshed at most this often, in s, and with this share of time.
 _REFRESH_INTERVAL = 2.0
 _REFRESH_SHARE = 0.02
+# The longest merge that Ctrl-C waits for, in s, and the rough speed of one.
+_HURRIED_MERGE = 1.0
+_SECONDS_A_POINT = 2e-4
+_BYTES_A_SECOND = 1e8
 
 
 def write_record(
@@ -125,6 +129,7 @@ class Recorder:
         self._progress = (len(self._points), record.state)
         self._journal: Journal | None = None
         self._refresh_due = time.monotonic() + _REFRESH_INTERVAL
+        self._bytes = sum(map(_size, self._points))
 
     @property
     def record(self) -> Record:
@@ -171,6 +176,7 @@ class Recorder:
         point = replace(point, labels=labels, trace=replace(point.trace, details=details))
         index = len(self._points)
         self._points.append(point)
+        self._bytes += _size(point)
         self._progress = (index + 1, stored_state)
         entry = {"point": describe_point(point), "changes": {"state": stored_state}}
         self._log(index, entry, point_arrays(point))
@@ -184,14 +190,31 @@ class Recorder:
         self._record = replace(self._record, **changes)
         self._log(len(self._points), {"changes": changes | {"details": self._record.details}}, {})
 
-    def close(self, *, zero_confirmed: bool = False) -> None:
-        """Merge the journal into the record. If that fails, both stay as they are."""
-        if zero_confirmed:
-            self._record = replace(self._record, zero_confirmed=True)
-        if self._journal is not None:
-            self._journal.close()
-            self._journal = None
+    def confirm_zero(self) -> None:
+        """Note that the device was left with every electrode confirmed at 0 V."""
+        self._record = replace(self._record, zero_confirmed=True)
+        # The merge that follows stores it too, and reports a disk that still fails.
+        with suppress(OSError):
+            self._log(self._progress[0], {"changes": {"zero_confirmed": True}}, {})
+
+    def close(self, *, hurried: bool = False) -> None:
+        """Merge the journal into the record. If that fails, both stay as they are.
+
+        `hurried` leaves a long run's journal beside it, since merging that takes many seconds.
+        """
+        if self._journal is None:
+            return
+        self._journal.close()
+        self._journal = None
+        if hurried and self._merging_time() > _HURRIED_MERGE:
+            logger.warning(
+                "Keep %s.journal beside the record: it holds the latest points.", self._record.path
+            )
+        else:
             merge_journal(self.record)
+
+    def _merging_time(self) -> float:
+        return _SECONDS_A_POINT * len(self._points) + self._bytes / _BYTES_A_SECOND
 
     def _log(self, index: int, entry: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
         if self._journal is not None and self._record.path is not None:
@@ -221,6 +244,10 @@ class Recorder:
         else:
             kept = retried(lambda: path.rename(fresh_path(path)))
             logger.warning("%s was damaged or from another run; it is kept as %s.", path, kept.name)
+
+
+def _size(point: Point) -> int:
+    return sum(batches.nbytes for batches in point.trace.batches.values())
 
 
 def merge_journal(record: Record) -> None:

@@ -146,3 +146,16 @@ def test_a_closed_terminal_ends_a_run_as_an_interruption(small):
     process.send_signal(signal.SIGHUP)
     assert process.wait() == 130
     assert not journal.exists()
+
+
+def test_ctrl_c_does_not_wait_for_a_long_run_to_be_rewritten(tmp_path, mocker):
+    mocker.patch("protocols.records.writing._SECONDS_A_POINT", 1.0)
+    out = tmp_path / "iv.h5"
+    with pytest.raises(KeyboardInterrupt):
+        nanotwin.run(IV, Resistor(fail_at=2, failure=KeyboardInterrupt), out)
+
+    assert (tmp_path / "iv.h5.journal").exists()
+    left, (listed,) = nanotwin.open_run(out), nanotwin.list_runs(tmp_path).runs
+    assert (len(left.points), left.record.zero_confirmed, listed.state) == (2, True, "stopped")
+    assert len(nanotwin.run(IV, Resistor(), out, resume=True).points) == 3
+    assert [path.name for path in tmp_path.iterdir()] == ["iv.h5"]
