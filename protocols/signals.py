@@ -12,8 +12,10 @@ from protocols.errors import InputError
 
 
 def _require_finite(name: str, *values: ArrayLike) -> None:
-    if not all(np.isfinite(value).all() for value in values):
-        raise InputError(f"{name} holds NaN or infinity; give finite numbers.")
+    for value in values:
+        # NumPy is slow on single numbers, and a large map has a million of them.
+        if not (math.isfinite(value) if isinstance(value, float) else np.isfinite(value).all()):
+            raise InputError(f"{name} holds NaN or infinity; give finite numbers.")
 
 
 @dataclass(frozen=True)
