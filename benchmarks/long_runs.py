@@ -87,9 +87,8 @@ def live() -> None:
             await Plotly.relayout(document.querySelector(".plot"), {"xaxis.range": [100, 200]});
             return (performance.now() - began) / 1000;
         }"""
-        print(
-            f"live, 100,000 points: first drawn after {drawn:.1f} s; a zoom takes {tab.evaluate(zoom):.2f} s"
-        )
+        zoomed = tab.evaluate(zoom)
+        print(f"live, 100,000 points: drawn after {drawn:.1f} s, zoomed in {zoomed:.2f} s")
 
 
 if __name__ == "__main__":
