@@ -83,3 +83,7 @@ from protocols.tuning import Tune as Tune
 from twin.device import Twin as Twin
 
 __version__: str
+from protocols.formats import DataFile as DataFile
+from protocols.formats import Format as Format
+from protocols.formats import Table as Table
+from protocols.formats import read_table as read_table

@@ -31,9 +31,15 @@ def import_data(
     manifest
         A table with a column "file" and a column for each option that differs between files.
     **options
-        What the files do not hold: `drive`, `output`, `error` and `time` (column names), `gain`,
-        `divider`, `controls`, `temperature`, `sample_interval`, `columns`, `frequency`,
-        `amplitude`, `harmonics`, `blanking` and `protocol`.
+        What the files do not hold, under the names of the command's options:
+
+        - columns: `drive` (or `input`), `output`, `error`, `time`, `columns`, `ignore`
+        - conditions: `controls` (a list of six, or a dict by electrode), `floating`, `read`,
+          `temperature`, `sample_interval`, `frequency`, `amplitude`
+        - the set-up: `gain`, `divider`, `bandwidth`, `bandwidth_error`, `stray_capacitance`,
+          `stray_capacitance_error`, `mains`
+        - the file and its analysis: `format`, `part`, `protocol`, `harmonics`, `blanking`
+
         A quantity is text with a unit, or a float in SI units.
 
     Raises

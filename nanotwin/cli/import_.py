@@ -9,9 +9,10 @@ from nanotwin.cli import output as console
 from protocols.errors import InputError
 
 if TYPE_CHECKING:
-    from protocols.formats import Column, Table
+    from protocols.formats import Table, TableColumn
 
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
+Protocol = Literal["dc", "sweep", "survey", "sine", "control_sweep", "paired_pulse", "waveform"]
 Flag = Annotated[bool, Parameter(negative="")]
 
 
@@ -20,7 +21,7 @@ def command(
     out: Path | None = None,
     preview: Flag = False,
     manifest: Path | None = None,
-    drive: str | None = None,
+    drive: Annotated[str | None, Parameter(alias="--input")] = None,
     output: str | None = None,
     gain: Signed = None,
     divider: float | None = None,
@@ -34,7 +35,17 @@ def command(
     amplitude: str | None = None,
     harmonics: int | None = None,
     blanking: str | None = None,
-    protocol: Literal["dc", "sine", "control_sweep", "paired_pulse", "waveform"] | None = None,
+    protocol: Protocol | None = None,
+    read: Literal["current", "voltage"] | None = None,
+    floating: str | None = None,
+    ignore: str | None = None,
+    part: str | None = None,
+    format: str | None = None,
+    bandwidth: str | None = None,
+    bandwidth_error: str | None = None,
+    stray_capacitance: str | None = None,
+    stray_capacitance_error: str | None = None,
+    mains: str | None = None,
     json: Flag = False,
 ) -> None:
     """Make a run record of tables, oscilloscope exports and other lab files.
@@ -51,14 +62,16 @@ def command(
         A table with a column "file", and a column for each option that differs between files.
     drive
         The column of the input voltage, or the file that holds it.
+        "S=CH1" names its electrode too.
     output
-        The column of the output current, or of the amplifier's voltage.
+        The column of the output current, or of the amplifier's voltage; likewise "D=CH2".
     gain
         The amplifier's gain, such as "1e9 V/A" or "1 nA/V"; negative if it inverts.
     divider
         The recorded drive over the drive at the chip.
     controls
-        Six voltages or columns for U1 to U6, such as "10 mV,0,0,0,0,0"; "0" if all are grounded.
+        Voltages or columns by electrode, such as "BG=0.2 V,top=Vt"; or six for U1 to U6, such as
+        "10 mV,0,0,0,0,0"; or "0" if all are grounded.
     temperature
         Such as "4.2 K", or a column.
     error
@@ -79,6 +92,26 @@ def command(
         The time after each rising edge of a pulse that is left out of the output PPR.
     protocol
         How to analyse the data; unless given, the shape of the drive decides.
+    read
+        "voltage" if the output floats and its voltage was recorded.
+    floating
+        The electrodes that were not connected, such as "top,left".
+    ignore
+        Columns that are to have no role, such as "Vmonitor,field".
+    part
+        The sheet, run or variable, in a file that holds several.
+    format
+        The layout, where the content leaves it open, such as "matrix".
+    bandwidth
+        The amplifier's bandwidth, such as "1.1 kHz", by which the metrics are corrected.
+    bandwidth_error
+        Its standard error.
+    stray_capacitance
+        From the input line to the output line, such as "1 pF"; also corrected for.
+    stray_capacitance_error
+        Its standard error.
+    mains
+        "50 Hz" or "60 Hz"; unless given, pick-up is looked for at both.
     json
         Print one JSON object in SI units.
     """
@@ -100,6 +133,16 @@ def command(
         "harmonics": harmonics,
         "blanking": blanking,
         "protocol": protocol,
+        "read": read,
+        "floating": floating,
+        "ignore": ignore,
+        "part": part,
+        "format": format,
+        "bandwidth": bandwidth,
+        "bandwidth_error": bandwidth_error,
+        "stray_capacitance": stray_capacitance,
+        "stray_capacitance_error": stray_capacitance_error,
+        "mains": mains,
     }
     if preview:
         _preview(files, manifest, options, json)
@@ -124,9 +167,9 @@ def _import(
 def _preview(
     files: tuple[Path, ...], manifest: Path | None, options: dict[str, Any], json: bool
 ) -> None:
+    from protocols.importers.columns import with_options
     from protocols.importers.manifest import sources_of
     from protocols.importers.options import import_options
-    from protocols.importers.roles import with_options
 
     previews = []
     for source in sources_of(files, import_options(options), manifest):
@@ -167,7 +210,7 @@ def _print_table(table: "Table") -> None:
         console.print_facts(table.metadata, "Header")
 
 
-def _summary(column: "Column") -> tuple[object, ...]:
+def _summary(column: "TableColumn") -> tuple[object, ...]:
     import numpy as np
 
     if column.text is not None:

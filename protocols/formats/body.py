@@ -3,20 +3,34 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from protocols.errors import InputError
-from protocols.formats.cells import AmbiguousNumberError, Notation, is_missing, is_value, split_unit
-from protocols.formats.headings import FILE_NAMES, Heading, conversion, normalise_heading
+from protocols.formats.cells import (
+    AmbiguousNumberError,
+    Notation,
+    is_missing,
+    is_statistic,
+    is_value,
+    split_unit,
+)
+from protocols.formats.headings import (
+    FILE_NAMES,
+    Heading,
+    conversion,
+    heading_with,
+    normalise_heading,
+)
 from protocols.formats.sheet import SPACES, Sheet, is_comment, split_line, title_metadata
-from protocols.formats.table import Column, Table, check_size
-from protocols.formats.text import count_lines
+from protocols.formats.table import Table, TableColumn, check_size
+from protocols.formats.wording import listed
 
 _REMARKS = frozenset(("comment", "comments", "note", "notes", "remark", "remarks"))
 _NAMES = _REMARKS | FILE_NAMES | {"name", "sample", "drive", "output", "columns"}
+_UNITS = ("unit", "units")
 _ROWS_THAT_SHOW_A_FORMAT = 5
 _MAX_ASIDES = 200_000
 
@@ -39,6 +53,8 @@ class Body:
         How many cells at the start of each row belong to the header instead.
     is_header
         Tells the rows of a repeated header from data; they are gathered in `headers`.
+    is_ragged
+        Whether the program leaves out the empty cells at the end of a row.
     """
 
     sheet: Sheet
@@ -47,10 +63,11 @@ class Body:
     skip_cells: int = 0
     is_header: Callable[[list[str]], bool] = lambda cells: False
     notation: Notation | None = None
+    is_ragged: bool = False
     headers: list[Aside] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
-        capacity = count_lines(self.sheet.path) + 1
+        capacity = self.sheet.count_lines() + 1
         check_size(str(self.sheet.path), capacity - 1 - self.start, len(self.headings))
         self._notation = self.notation or self.sheet.notation
         self._values = np.empty((len(self.headings), capacity))
@@ -61,23 +78,28 @@ class Body:
         self._asides: list[Aside] = []
         self._comments: list[int] = []
         self._short: dict[int, int] = {}
+        self._statistics: dict[int, list[str]] = {}
         self._warnings: list[str] = []
 
     def read(self, format_name: str) -> Table:
         """Return the table of all rows."""
         index, tail = self.start, [""]
         for lines in self.sheet.chunks(self.start):
+            self.sheet.refuse_long(lines)
             if not self._add_regular(lines, index):
                 for offset, line in enumerate(lines):
                     self._add_line(line, index + offset)
             index += len(lines)
             tail = (tail + lines[-20:])[-20:]
+        self._set_statistics_aside()
         if not self._count:
             raise InputError(f"{self.sheet.path} has no rows of data below its header.")
         self._check_asides()
         self._check_last_line(tail, index - 1)
         columns = [self._column(position) for position in range(len(self.headings))]
-        self._check_short_rows(columns)
+        if not self.is_ragged:
+            self._check_short_rows(columns)
+        columns = self._with_unit_columns(columns)
         return Table(
             str(self.sheet.path),
             format_name,
@@ -140,11 +162,22 @@ class Body:
             self._comments.append(index)
         elif self._is_data(cells):
             self._add_row(cells, index)
-            self._note_width(line, len(cells), index)
+            if is_statistic(cells):
+                self._statistics[self._count - 1] = cells
+            else:
+                self._note_width(line, len(cells), index)
         else:
             self._asides.append(Aside(index, self._count, cells))
             if len(self._asides) > _MAX_ASIDES:
                 raise self._not_data(self._asides[0])
+
+    def _set_statistics_aside(self) -> None:
+        """Take rows such as "Mean" off the end, where they are a footer and no readings."""
+        while cells := self._statistics.get(self._count - 1):
+            self._count -= 1
+            self._asides.append(Aside(int(self._lines[self._count]) - 1, self._count, cells))
+            for words in self._words:
+                words.pop(self._count, None)
 
     def _check_comment(self, line: str, index: int) -> None:
         """Refuse "# T = 20 K" below "# T = 4 K": the title would no longer hold for all rows."""
@@ -189,7 +222,7 @@ class Body:
             marked = 0 if delimiter == SPACES else line.count(delimiter) + 1 - self.skip_cells
             self._short.setdefault(max(filled, marked), index)
 
-    def _check_short_rows(self, columns: list[Column]) -> None:
+    def _check_short_rows(self, columns: list[TableColumn]) -> None:
         for width, index in self._short.items():
             if any(column.text is None for column in columns[width:]):
                 raise self.sheet.error(
@@ -209,7 +242,7 @@ class Body:
         header = [row for row in self.sheet.rows[: self.start] if row]
         footer = []
         for aside in self._asides:
-            if aside.row == self._count:
+            if aside.row >= self._count:
                 footer.append(aside.line)
             elif aside.row == 0 or aside.cells in header:
                 self._comments.append(aside.line)
@@ -217,11 +250,8 @@ class Body:
                 raise self._not_data(aside)
         for indices, kind in ((self._comments, "comments or headings"), (footer, "a footer")):
             if indices:
-                listed = ", ".join(str(index + 1) for index in sorted(indices)[:5])
-                more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
-                self._warnings.append(
-                    f"{self.sheet.path}, line {listed}{more}: left out as {kind}."
-                )
+                lines = listed(index + 1 for index in sorted(indices))
+                self._warnings.append(f"{self.sheet.path}, line {lines}: left out as {kind}.")
 
     def _check_last_line(self, tail: list[str], index: int) -> None:
         """Notice a last number that stops short of the format of those above it."""
@@ -237,12 +267,12 @@ class Body:
                 raise self.sheet.error(index, f"{cause} Complete the row or delete it.")
             self._warnings.append(str(self.sheet.error(index, cause)))
 
-    def _column(self, position: int) -> Column:
+    def _column(self, position: int) -> TableColumn:
         heading, words = self.headings[position], self._words[position]
         values = self._values[position, : self._count]
         numbers = int(np.count_nonzero(~np.isnan(values)))
         if words and all(map(split_unit, words.values())) and (heading.unit or not numbers):
-            return self._with_cell_units(Column.in_si(heading, values), words)
+            return self._with_cell_units(TableColumn.in_si(heading, values), words)
         name = normalise_heading(heading.name)
         is_text = name.rstrip("0123456789") in _REMARKS or (
             words and not heading.unit and name in _NAMES
@@ -250,12 +280,12 @@ class Body:
         if is_text or (len(words) > numbers and not conversion(heading.unit)):
             text = ("" if math.isnan(value) else f"{value:.15g}" for value in values)
             cells = tuple(words.get(row, cell) for row, cell in enumerate(text))
-            return Column(heading.name, heading.unit, values, cells)
+            return TableColumn(heading.name, heading.unit, values, cells)
         for row, cell in words.items():
             raise self._bad_cell(row, cell, heading.name, "is not a plain number")
-        return Column.in_si(heading, values)
+        return TableColumn.in_si(heading, values)
 
-    def _with_cell_units(self, column: Column, words: dict[int, str]) -> Column:
+    def _with_cell_units(self, column: TableColumn, words: dict[int, str]) -> TableColumn:
         unit = column.unit
         for row, cell in words.items():
             number, written = split_unit(cell) or ("", "")
@@ -263,7 +293,35 @@ class Body:
             if known is None or known.unit != (unit := unit or known.unit):
                 raise self._bad_cell(row, cell, column.name, f"cannot be converted to {unit}")
             column.values[row] = known.apply(np.array(self._number(number, self._lines[row] - 1)))
-        return Column.in_si(Heading(column.name, unit), column.values)
+        return TableColumn.in_si(Heading(column.name, unit), column.values)
+
+    def _with_unit_columns(self, columns: list[TableColumn]) -> list[TableColumn]:
+        """Apply a column "Unit" to the numbers on its left, as Keithley's buffers need."""
+        kept = columns[:1]
+        for column in columns[1:]:
+            left = kept[-1]
+            if not column.text or left.text or normalise_heading(column.name) not in _UNITS:
+                kept.append(column)
+                continue
+            readings = [conversion(cell, left.name) for cell in column.text]
+            if not any(readings):
+                kept.append(column)
+                continue
+            kinds = [reading and reading.unit for reading in readings]
+            if (row := next((at for at, kind in enumerate(kinds) if kind != kinds[0]), 0)) > 0:
+                raise self._bad_cell(row, column.text[row], column.name, "differs from those above")
+            for cell in set(column.text):
+                try:
+                    heading_with(left.heading, cell)
+                except InputError as error:
+                    raise self.sheet.error(self.start, str(error)) from None
+            if not conversion(left.unit):
+                values, cells = left.values.copy(), np.array(column.text)
+                for cell in set(column.text):
+                    part = TableColumn.in_si(Heading(left.name, cell), values[cells == cell])
+                    values[cells == cell] = part.values
+                kept[-1] = replace(part, values=values, unit_from="label")
+        return kept
 
     def _bad_cell(self, row: int, cell: str, name: str, fault: str) -> InputError:
         return self.sheet.error(

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
-from protocols.formats.headings import conversion
+from protocols.formats.headings import conversion, normalise_heading
 
 _MISSING = frozenset(("", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "-", "--"))
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
@@ -18,12 +18,21 @@ _GROUPED = re.compile(
     re.ASCII,
 )
 _WITH_UNIT = re.compile(r"(.{0,40}\d)\s*([^\d\s.,+-]{1,12})")
+_STATISTIC = re.compile(
+    "min(imum)?|max(imum)?|mean|average|avg|median|st(an)?d(ard)?(d?ev(iation)?)?|sd|cv|variance|"
+    "summe|sum|total|rms|pkpk|peaktopeak|mittelwert"
+)
 _OTHER_MARK = {".": ",", ",": "."}
+
+
+def is_statistic(cells: Iterable[str]) -> bool:
+    """Return whether a row starts with a word such as "Mean", as those below a table do."""
+    return _STATISTIC.fullmatch(normalise_heading(next(filter(None, cells), ""))) is not None
 
 
 def is_missing(cell: str) -> bool:
     """Return whether a cell is empty or says that it has no value."""
-    return cell.casefold() in _MISSING
+    return cell.casefold() in _MISSING and cell != "nA"
 
 
 def is_number(cell: str) -> bool:

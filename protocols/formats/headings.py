@@ -5,6 +5,7 @@ import unicodedata
 from typing import NamedTuple
 
 from protocols.arrays import Floats
+from protocols.errors import InputError
 
 TIME_NAMES = ("time", "t", "times", "elapsed time", "elapsed", "timestamp", "zeit", "tijd")
 FILE_NAMES = frozenset(("file", "filename", "path"))
@@ -13,7 +14,7 @@ _BASES = {
     "V": "v volt volts",
     "A": "a amp amps ampere amperes",
     "s": "s sec secs second seconds",
-    "K": "k kelvin",
+    "K": "k kelvin kelvins",
     "F": "f farad",
     "Hz": "hz hertz",
     "Ohm": "ohm ohms ω",
@@ -24,6 +25,10 @@ _WORD_POWERS = {"femto": -15, "pico": -12, "nano": -9, "micro": -6, "milli": -3,
 _NO_UNIT = ("", "-", "--", "1", "none", "n/a")
 _BRACKETED = re.compile(r"(.*?)[\s_/]*[(\[{<]\s*([^()\[\]{}<>]*?)\s*[)\]}>]")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_]+)([^\s_/,]+)", re.IGNORECASE)
+_SCALED = re.compile(r"[x×*]?(?:1(?:\.0*)?[eE]|10\^)(?P<power>[+-]?\d{1,2})\*?(?P<unit>\D+)")
+_ELECTRICAL = re.compile(
+    r"(?<![a-z])[fpnuμmk]?(v|a|volts?|amps?)[ _]?(rms|pp|pk|peak|ac|dc)?(?![a-z.])", re.IGNORECASE
+)
 # Without brackets a lone letter is a unit only if it suits the name: "Channel A" has none.
 _SUITS = {
     "V": r"u|v|bias|drive|input|control|ch\d|amplitude|output",
@@ -57,10 +62,13 @@ class Conversion(NamedTuple):
         return scaled * self.factor + self.shift
 
 
+# The ordinal sign that some keyboards offer for the degree sign is folded to "o".
+_CELSIUS = ("°c", "oc", "degc", "deg.c", "degreec", "degreesc", "celsius", "degreescelsius")
 _OTHER_UNITS = {
     **dict.fromkeys(("min", "minute", "minutes"), Conversion("s", factor=60.0)),
     **dict.fromkeys(("h", "hour", "hours"), Conversion("s", factor=3600.0)),
-    **dict.fromkeys(("°c", "degc", "celsius"), Conversion("K", shift=273.15)),
+    **dict.fromkeys(_CELSIUS, Conversion("K", shift=273.15)),
+    **dict.fromkeys(("°f", "degf", "fahrenheit"), Conversion("K", 0, 5 / 9, 459.67 * 5 / 9)),
     "aF": Conversion("F", -18),
 }
 
@@ -87,6 +95,13 @@ def conversion(unit: str, name: str = "") -> Conversion | None:
         return other
     if written == "Pa":
         return None
+    if folded == "c" and re.match(_SUITS["K"], name, re.IGNORECASE):
+        return _OTHER_UNITS["celsius"]
+    if (scaled := _SCALED.fullmatch(written)) and (rest := conversion(scaled["unit"], name)):
+        return None if rest.shift else rest._replace(power=rest.power + int(scaled["power"]))
+    # Keithley's instruments write "Volt DC" and "Amp DC".
+    if folded.endswith("dc") and (rest := conversion(written[:-2], name)):
+        return rest
     for base, spellings in _BASES.items():
         for spelling in spellings.split():
             prefix = folded.removesuffix(spelling)
@@ -117,9 +132,35 @@ def split_heading(cell: str) -> Heading:
     """Split a heading such as "I (pA)", "I [pA]", "I / pA", "I in pA" or "I_pA"."""
     text = " ".join(unicodedata.normalize("NFKC", cell).split())
     if (match := _BRACKETED.fullmatch(text)) and match[1]:
+        inner = _BRACKETED.fullmatch(match[1])
+        # In "Current (A) [filt]" the last bracket holds a remark, and the one before it the unit.
+        if inner and inner[1] and conversion(inner[2], inner[1]) and not conversion(match[2]):
+            return Heading(f"{inner[1]} {text[match.end(1) :].strip()}", inner[2])
         return Heading(match[1], bare_unit(match[2]))
     if (match := _SUFFIXED.fullmatch(text)) and (known := conversion(match[2], match[1])):
         suits = re.match(_SUITS.get(known.unit, "$"), match[1], re.IGNORECASE)
         if suits or (len(match[2]) > 1 and known.factor == 1):
             return Heading(match[1], match[2])
     return Heading(text)
+
+
+def heading_with(name: str, unit: str) -> Heading:
+    """Return the heading of a name that may carry a unit, and of a unit that is stated apart.
+
+    Raises
+    ------
+    InputError
+        If the two units differ.
+    """
+    own, stated = split_heading(name), bare_unit(unit)
+    first, second = conversion(own.unit, own.name), conversion(stated, own.name)
+    if first and second and first != second:
+        raise InputError(
+            f"column {own.name!r} is said to be in both {own.unit!r} and {stated!r}. Keep one."
+        )
+    return own if first or not stated or own.unit == stated else Heading(name, stated)
+
+
+def is_electrical(unit: str) -> bool:
+    """Return whether a unit that has no conversion, such as "mVpp", speaks of volts or amperes."""
+    return _ELECTRICAL.search(unicodedata.normalize("NFKC", unit)) is not None

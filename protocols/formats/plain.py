@@ -6,17 +6,19 @@ from dataclasses import replace
 
 from protocols.errors import InputError
 from protocols.formats.body import Body
-from protocols.formats.cells import is_missing, is_value
+from protocols.formats.cells import is_missing, is_statistic, is_value
 from protocols.formats.headings import (
     FILE_NAMES,
     Heading,
     bare_unit,
     conversion,
+    heading_with,
     normalise_heading,
     split_heading,
 )
 from protocols.formats.sheet import SPACES, Sheet, is_comment, split_line, title_metadata
 from protocols.formats.table import Table
+from protocols.formats.wording import option
 
 _UNIT_AFTER_SPACE = re.compile(r"\s+(?=[(\[/])|(?<=/)\s+")
 _FILE = re.compile(r".+\.[A-Za-z]\w{1,3}")
@@ -24,6 +26,7 @@ _FILE = re.compile(r".+\.[A-Za-z]\w{1,3}")
 
 def read_plain(sheet: Sheet) -> Table:
     """Read title rows, then names, then perhaps units, then data; or data alone."""
+    sheet.refuse_long(sheet.head)
     first, width = _first_listed_file(sheet) or _first_data(sheet)
     above = [index for index in range(first) if sheet.rows[index]]
     # Comments are a last resort: numpy.savetxt puts the names in one.
@@ -35,15 +38,14 @@ def read_plain(sheet: Sheet) -> Table:
     return _read_headerless(sheet, above, first, width)
 
 
-def _headings(names: list[str], units: list[str]) -> list[Heading]:
-    """Return the headings from a row of names and a row of units, which may be shorter."""
+def headings_of(sheet: Sheet, index: int, names: list[str], units: list[str]) -> list[Heading]:
+    """Return the headings from a row of names and the row of units at `index`, if it has any."""
     headings = []
-    for position, name in enumerate(names):
-        heading = split_heading(name or f"column {position + 1}")
-        unit = bare_unit(units[position]) if position < len(units) else ""
-        if unit and not conversion(heading.unit):
-            heading = Heading(name or heading.name, unit)
-        headings.append(heading)
+    for position, (name, unit) in enumerate(zip(names, units + [""] * len(names), strict=False)):
+        try:
+            headings.append(heading_with(name or f"column {position + 1}", unit))
+        except InputError as error:
+            raise sheet.error(index, str(error)) from None
     return headings
 
 
@@ -69,7 +71,7 @@ def _first_data(sheet: Sheet) -> tuple[int, int]:
     shapes = {
         index: tuple(position for position, cell in enumerate(row) if is_value(cell))
         for index, row in enumerate(sheet.rows)
-        if any(map(is_value, row)) and not is_comment(sheet.head[index])
+        if any(map(is_value, row)) and not is_comment(sheet.head[index]) and not is_statistic(row)
     }
     if not shapes:
         raise InputError(
@@ -127,26 +129,14 @@ def _header(sheet: Sheet, above: list[int], width: int) -> tuple[int, int, list[
             # Origin puts a row of comments below the units.
             remarks = [at for at in above[place:] if not any(map(is_value, sheet.rows[at]))]
             start = index + 2 if index + 1 in remarks and _is_full(sheet, index + 1) else index + 1
-            _check_units(sheet, index, names, units)
-            return above[place - 1], start, _headings(names, units)
+            return above[place - 1], start, headings_of(sheet, index, names, units)
     rows = [(index, names) for index in above if (names := _words(sheet, index, width))]
     if not rows:
         return None
     # A row of words such as "overload" may stand between the names and the first numbers.
     with_units = [row for row in rows if any(split_heading(name).unit for name in row[1])]
     index, names = (with_units or rows)[-1]
-    return index, index + 1, _headings(names, [])
-
-
-def _check_units(sheet: Sheet, index: int, names: list[str], units: list[str]) -> None:
-    for (name, first), second in zip(
-        map(split_heading, names), map(bare_unit, units), strict=False
-    ):
-        readings = {conversion(first, name), conversion(second, name)}
-        if len(readings) > 1 and None not in readings:
-            raise sheet.error(
-                index, f"column {name!r} is said to be in both {first!r} and {second!r}. Keep one."
-            )
+    return index, index + 1, headings_of(sheet, index, names, [])
 
 
 def _is_full(sheet: Sheet, index: int) -> bool:
@@ -166,10 +156,11 @@ def _read_headerless(sheet: Sheet, above: list[int], first: int, width: int) -> 
             raise sheet.error(
                 titles[-1],
                 f"this row {cause}. Name each column. If a comma marks decimals, save with "
-                "semicolons between the cells.",
+                "semicolons between the cells. If it holds the axis of a map, give "
+                f"{option('format', 'matrix')}.",
             )
     width = max(width, len(sheet.rows[first]))
-    table = Body(sheet, start, _headings([""] * width, [])).read("headerless")
+    table = Body(sheet, start, headings_of(sheet, start, [""] * width, [])).read("headerless")
     if titles:
         table = table.with_warning(f"{sheet.path}: read as a title up to line {titles[-1] + 1}.")
     return replace(table, metadata=title_metadata(sheet.head[:start]))

@@ -1,7 +1,6 @@
 """Recognise a file by its content and read it."""
 
 import csv
-from collections import Counter
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,44 +8,39 @@ from pathlib import Path
 import numpy as np
 
 from protocols.errors import InputError
-from protocols.formats import programs, scopes
-from protocols.formats.headings import normalise_heading
-from protocols.formats.labview import TDMS_SIGNATURE, read_lvm, read_tdms
-from protocols.formats.plain import read_plain
-from protocols.formats.sheet import Sheet
-from protocols.formats.table import MAX_BYTES, Table
-
-_LAYOUTS = (
-    read_lvm,
-    programs.read_pymeasure,
-    programs.read_brainspy,
-    programs.read_qcodes,
-    scopes.read_lecroy,
-    scopes.read_tektronix_tds,
-    scopes.read_siglent,
-    scopes.read_tektronix_mdo,
-    scopes.read_keysight,
-    scopes.read_rigol,
-)
+from protocols.formats.format import DataFile, formats_for
+from protocols.formats.table import Table
+from protocols.formats.text import not_text
+from protocols.formats.wording import option
 
 
-def read_table(path: str | PathLike[str]) -> Table:
-    """Read a plain table, or the export of an oscilloscope or a measurement program.
+def read_table(
+    path: str | PathLike[str], *, part: str | None = None, format: str | None = None
+) -> Table:
+    """Read a plain table, or the file of an oscilloscope or a measurement program.
+
+    Parameters
+    ----------
+    part
+        The sheet, run or variable, in a file that holds several.
+    format
+        The name of the layout, where the content leaves it open.
 
     Raises
     ------
     InputError
         If the file is unreadable, ambiguous or too large; the message gives the line and the cause.
     """
-    file = Path(path)
+    file = DataFile(Path(path), part, format)
     try:
-        _check_file(file)
+        _check_file(file.path)
         table = _read(file)
     except OSError as error:
-        raise InputError(f"{file} cannot be read: {error.strerror}. Check the path.") from None
+        cause = error.strerror or error
+        raise InputError(f"{file.path} cannot be read: {cause}. Check the path.") from None
     except (csv.Error, UnicodeError) as error:
-        raise InputError(f"{file} is damaged ({error}). Save it again as CSV.") from None
-    return _checked(table)
+        raise InputError(f"{file.path} is damaged ({error}). Save it again as CSV.") from None
+    return _without_margins(table)
 
 
 def _check_file(path: Path) -> None:
@@ -55,40 +49,40 @@ def _check_file(path: Path) -> None:
         raise InputError(f"{path} is a folder or a stream, not a file. Name the table itself.")
     if not size:
         raise InputError(f"{path} is empty. Check that it was saved completely.")
-    if size > MAX_BYTES:
-        raise InputError(
-            f"{path} has {size / 1e9:.2f} GB; the limit is {MAX_BYTES / 1e9:g} GB. "
-            "Split the file, or export fewer samples."
-        )
 
 
-def _read(path: Path) -> Table:
-    with path.open("rb") as stream:
-        if stream.read(len(TDMS_SIGNATURE)) == TDMS_SIGNATURE:
-            return read_tdms(path)
-    sheet = Sheet.open(path)
-    for read_layout in _LAYOUTS:
-        if (table := read_layout(sheet)) is not None:
-            return table
-    return read_plain(sheet)
+def _read(file: DataFile) -> Table:
+    faults: list[str] = []
+    for kind in formats_for(file):
+        try:
+            table = kind().read(file)
+        except InputError as error:
+            raise InputError("\n".join([*faults, str(error)])) from None
+        except Exception as error:
+            if kind.__module__.startswith("protocols."):
+                raise
+            # A lab's own format is asked about every file, and must not block the others.
+            faults.append(f"The format {kind.name!r} failed on {file.path}: {error!r}.")
+            continue
+        if table is None:
+            continue
+        if file.part is not None and not kind.has_parts:
+            raise InputError(f"{file.path} holds one table only; leave out {option('part')}.")
+        warnings = (*faults, *table.warnings)
+        return replace(table, format=table.format or kind.name, warnings=warnings)
+    cause: InputError = not_text(file.start, file.path)
+    if file.format is not None:
+        cause = InputError(f"{file.path} is not in the format {file.format!r}.")
+    raise InputError("\n".join([*faults, str(cause)]))
 
 
-def _checked(table: Table) -> Table:
-    """Drop the unnamed, empty columns that spreadsheets leave, and refuse repeated names."""
+def _without_margins(table: Table) -> Table:
+    """Drop the unnamed, empty columns that spreadsheets leave."""
     columns = tuple(
         column
         for column in table.columns
         if column.text or not column.name.startswith("column ") or not np.isnan(column.values).all()
     )
-    if not columns:
+    if not columns or not len(table):
         raise InputError(f"{table.source} holds no values. Check that it was saved completely.")
-    counts = Counter(
-        (normalise_heading(column.name) or column.name, column.unit) for column in columns
-    )
-    for column in columns:
-        if counts[normalise_heading(column.name) or column.name, column.unit] > 1:
-            raise InputError(
-                f"{table.source}: the header has several columns {column.label!r}. "
-                "Give each column its own name."
-            )
     return replace(table, columns=columns)

@@ -2,21 +2,23 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from pathlib import Path
 
 from protocols.errors import InputError
-from protocols.formats.cells import Notation, is_number, is_value
+from protocols.formats.cells import AmbiguousNumberError, Notation, is_number, is_value
 from protocols.formats.headings import FILE_NAMES, normalise_heading
-from protocols.formats.text import file_encoding
+from protocols.formats.text import count_lines, file_encoding
 
 SPACES = " "
 _CHUNK = 1 << 17
 _MAX_LINE = 100_000
 _HEAD_LINES = 1000
+_HEAD_CHARACTERS = 300_000
+_FEWEST_LINES = 8
 _KEY_AND_VALUE = re.compile(r"([^:=,;\t]+)[:=,;\t][,;\s]*(.+)")
 _COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A|NV\b|#)|##+\s|%|//)")
 
@@ -49,10 +51,20 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Sheet:
-    """A text file that is read piece by piece, so that its size does not matter."""
+    """A text file that is read piece by piece, so that its size does not matter.
+
+    Attributes
+    ----------
+    held
+        Lines with their ends that stand in for the file's, such as the rows of a workbook.
+    separator
+        The delimiter, where it is known beforehand.
+    """
 
     path: Path
-    encoding: str
+    encoding: str = "utf-8"
+    held: Sequence[str] | None = None
+    separator: str | None = None
 
     @classmethod
     def open(cls, path: Path) -> "Sheet":
@@ -61,22 +73,41 @@ class Sheet:
 
     def chunks(self, start: int = 0) -> Iterator[list[str]]:
         """Yield the lines from index `start` on, many at a time. Each keeps its line end."""
+        if self.held is not None:
+            for first in range(start, len(self.held), _HEAD_LINES):
+                yield list(self.held[first : first + _HEAD_LINES])
+            return
         with self.path.open(encoding=self.encoding) as stream:
             for _ in islice(stream, start):
                 pass
             while lines := stream.readlines(_CHUNK):
-                if max(map(len, lines)) > _MAX_LINE:
-                    raise InputError(
-                        f"{self.path} has a line of over {_MAX_LINE:,} characters. "
-                        "A table has one sample in each row; transpose it if it runs sideways."
-                    )
                 yield lines
+
+    def lines(self) -> Iterator[str]:
+        """Yield every line, with its end."""
+        return chain.from_iterable(self.chunks())
+
+    def refuse_long(self, lines: Sequence[str]) -> None:
+        """Raise `InputError` if one of the lines is too long for a row of a table."""
+        if max(map(len, lines), default=0) >= _MAX_LINE:
+            raise InputError(
+                f"{self.path} has a line of over {_MAX_LINE:,} characters. "
+                "A table has one sample in each row; transpose it if it runs sideways."
+            )
+
+    def count_lines(self) -> int:
+        """Return about how many lines there are."""
+        return count_lines(self.path) if self.held is None else len(self.held)
 
     @cached_property
     def head(self) -> list[str]:
         """The first lines, without line ends. The header must lie within them."""
-        lines = (line for chunk in self.chunks() for line in chunk)
-        head = [line.rstrip("\n").lstrip("\ufeff") for line in islice(lines, _HEAD_LINES)]
+        head, size = [], 0
+        for line in islice(self.lines(), _HEAD_LINES):
+            head.append(line[:_MAX_LINE].rstrip("\n").lstrip("\ufeff"))
+            # Every cell of the head is looked at closely, which a wide matrix would make slow.
+            if (size := size + len(head[-1])) > _HEAD_CHARACTERS and len(head) > _FEWEST_LINES:
+                break
         for index, (line, following) in enumerate(pairwise(head)):
             # A spreadsheet quotes a heading that runs over two lines; a blank keeps the numbering.
             if head[index].count('"') % 2 and '"' in following and not is_comment(line):
@@ -86,6 +117,8 @@ class Sheet:
     @cached_property
     def delimiter(self) -> str:
         """The separator under which most digits fall into cells that are numbers."""
+        if self.separator is not None:
+            return self.separator
         lines = [line for line in self.head if line.strip() and not is_comment(line)][-100:]
         present = [mark for mark in "\t;,|" if sum(mark in line for line in lines) > len(lines) / 4]
         if not present:
@@ -133,6 +166,19 @@ class Sheet:
             raise self.error(
                 index, f"the {meaning} should be a number, not {cell[:40]!r}. Export it again."
             ) from None
+
+    def numbers(self, index: int, cells: Sequence[str]) -> list[float]:
+        """Return the values of cells that run along one line; NaN for empty ones."""
+        values = []
+        for cell in cells:
+            try:
+                value = self.notation.number(cell)
+            except AmbiguousNumberError as error:
+                raise self.error(index, str(error)) from None
+            if value is None:
+                raise self.error(index, f"{cell[:40]!r} is not a plain number. Correct the cell.")
+            values.append(value)
+        return values
 
     def error(self, index: int, cause: str) -> InputError:
         """Return the error for a fault in the line with this index."""

@@ -18,19 +18,34 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet (.xlsx, .ods) or a zip archive; save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls); save the sheet as CSV",
+    b"PK\x03\x04": "a zip archive or a damaged spreadsheet; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls) or another Office file, not text",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
-    b"\x89HDF": "an HDF5 file (a run record or netCDF), not text",
-    b"CDF\x01": "a netCDF file; export the data as CSV",
-    b"CDF\x02": "a netCDF file; export the data as CSV",
-    b"SQLite format": "a database; export the data as CSV",
-    b"\x93NUMPY": "a NumPy array; write it with numpy.savetxt",
+    b"\x89HDF": "an HDF5 file, such as a run record, and holds no table; export the data as CSV",
+    b"CDF\x01": "a netCDF file, not text",
+    b"CDF\x02": "a netCDF file, not text",
+    b"SQLite format": "a database that QCoDeS did not write; export the data as CSV",
+    b"\x93NUMPY": "a NumPy array, not text",
     b"MATLAB 5.0 MAT": "a MATLAB file; write the data with writetable",
     b"%PDF": "a PDF document, not plain text",
     b"{\\rtf": "a rich-text document; save it as plain text",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
+
+
+class NotTextError(InputError):
+    """A file is binary, or its text is damaged."""
+
+
+def not_text(start: bytes, source: str | Path) -> NotTextError:
+    """Return the error that says what a file with these first bytes is, in place of text."""
+    for signature, cause in _NOT_TEXT.items():
+        if start.startswith(signature):
+            return NotTextError(f"{source} is {cause}.")
+    return NotTextError(
+        f"{source} is not text in UTF-8, UTF-16 or Windows-1252: it is binary or damaged. "
+        "Save it again as UTF-8 text."
+    )
 
 
 def decode_text(content: bytes, source: str | Path) -> str:
@@ -62,16 +77,10 @@ def _blocks(path: Path) -> Iterator[bytes]:
 
 def _encoding(blocks: Callable[[], Iterable[bytes]], source: str | Path) -> str:
     start = next(iter(blocks()), b"")[:4096]
-    for signature, cause in _NOT_TEXT.items():
-        if start.startswith(signature):
-            raise InputError(f"{source} is {cause}.")
-    for encoding in _candidates(start):
+    for encoding in () if start.startswith(tuple(_NOT_TEXT)) else _candidates(start):
         if not _CONTROL.search(start.decode(encoding, "replace")) and _decodes(blocks(), encoding):
             return encoding
-    raise InputError(
-        f"{source} is not text in UTF-8, UTF-16 or Windows-1252: it is binary or damaged. "
-        "Save it again as UTF-8 text."
-    )
+    raise not_text(start, source)
 
 
 def _candidates(start: bytes) -> tuple[str, ...]:

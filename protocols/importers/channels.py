@@ -7,18 +7,20 @@ from typing import Any, Self
 import numpy as np
 
 from protocols.arrays import Floats
+from protocols.electrodes import Roles
 from protocols.errors import InputError
 from protocols.formats import Table
+from protocols.formats.wording import option
 from protocols.importers.options import ImportOptions
+from protocols.importers.shapes import is_static, varies
+from protocols.importers.wiring import Wiring
 from protocols.measurement import Point
 from protocols.signals import Constant, Signal, Sinusoid
-from protocols.stimulus import Observable, Stimulus
+from protocols.stimulus import Stimulus
 from protocols.trace import Trace, pool
 
-# A control that was measured back is noisy; it is static if it stays within these, in V or shares.
-_STATIC_VOLTS = 1e-4
-_STATIC_SHARE = 0.005
 SAME_TEMPERATURE = 0.02
+MOVING_TEMPERATURE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +29,13 @@ class Channels:
 
     Attributes
     ----------
+    current
+        What is read at the output: in A, or in V if the roles say that a voltage is read.
     controls
-        U1 to U6, each with one value for each row; zero where `unknown` lists the controls.
+        By electrode, one voltage for each row; zero for those that are not stated.
+    others
+        By heading, the columns that vary without having a role. Rows that differ in them are
+        no repeats.
     unknown
         Which of "controls" and "temperature" neither the file nor the user states.
     """
@@ -36,14 +43,21 @@ class Channels:
     table: Table
     rows: range
     options: ImportOptions
+    wiring: Wiring
     time: Floats | None
     drive: Floats | None
     current: Floats
     error: Floats | None
-    controls: tuple[Floats, ...]
+    controls: Mapping[str, Floats]
     temperature: Floats | None
+    others: Mapping[str, Floats]
     unknown: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def roles(self) -> Roles:
+        """Which electrode does what."""
+        return self.wiring.roles
 
     @property
     def source(self) -> str:
@@ -54,7 +68,7 @@ class Channels:
     def times(self) -> Floats:
         """The time, which must be known."""
         if self.time is None:
-            raise InputError(f"{self.source} has no time axis. Give --time or --sample-interval.")
+            raise self.without_time()
         return self.time
 
     @property
@@ -62,8 +76,8 @@ class Channels:
         """The drive, which must have been recorded."""
         if self.drive is None:
             raise InputError(
-                f"{self.source}: --frequency and --amplitude stand in only for a sine, in a file "
-                "with a time axis. Give --drive, or --sample-interval."
+                f"{self.source}: a frequency and an amplitude stand in only for a sine, in a file "
+                f"with a time axis. Give {option('drive')}, or {option('sample_interval')}."
             )
         return self.drive
 
@@ -76,26 +90,45 @@ class Channels:
         """Return the file and line of a row, for messages."""
         return self.table.where(self.rows[row])
 
+    def without_time(self) -> InputError:
+        """Return the error for a trace that has no time axis."""
+        return InputError(
+            f"{self.source} has no time axis. Name its column with {option('time')}, or give the "
+            f"time between rows with {option('sample_interval', '1 ms')}."
+        )
+
     def part(self, rows: slice) -> Self:
         """Return some of the rows."""
         arrays: dict[str, Any] = {
             key: one[rows] for key, one in vars(self).items() if isinstance(one, np.ndarray | range)
         }
-        return replace(self, controls=tuple(level[rows] for level in self.controls), **arrays)
+        controls, others = (
+            {name: values[rows] for name, values in group.items()}
+            for group in (self.controls, self.others)
+        )
+        return replace(self, controls=controls, others=others, **arrays)
 
-    def moving_control(self) -> str | None:
-        """Return the name of a control that is not static, if there is one."""
-        for number, level in enumerate(self.controls, 1):
-            if np.ptp(level) and level.std() > _tolerance(_level(level)):
-                return f"U{number}"
-        return None
+    def moving_controls(self) -> list[str]:
+        """Return the names of the controls that are not static."""
+        return [name for name, level in self.controls.items() if not is_static(level)]
+
+    def moving_voltages(self) -> list[Floats]:
+        """Return the drive if it varies, and the controls that are not static."""
+        drive = [self.drive] if self.drive is not None and varies(self.drive) else []
+        return drive + [self.controls[name] for name in self.moving_controls()]
+
+    def driven_by_busiest(self) -> Self:
+        """Return channels without an input, with the control that changes most often as that."""
+        controls = dict(self.controls)
+        name = max(self.roles.controls, key=lambda one: np.count_nonzero(np.diff(controls[one])))
+        wiring = replace(self.wiring, roles=replace(self.roles, input=name))
+        return replace(self, wiring=wiring, drive=controls.pop(name), controls=controls)
 
     def has_conditions_of(self, other: "Channels") -> bool:
         """Return whether both were taken with the same controls and temperature."""
-        for mine, theirs in zip(self.controls, other.controls, strict=True):
-            noise = 2 * max(np.ptp(mine), np.ptp(theirs)) / np.sqrt(len(mine))
-            if abs(_level(mine) - _level(theirs)) > noise:
-                return False
+        ours, theirs = {**self.others, **self.controls}, {**other.others, **other.controls}
+        if not all(_agree(ours[name], theirs[name]) for name in ours.keys() & theirs.keys()):
+            return False
         if self.temperature is None or other.temperature is None:
             return self.temperature is other.temperature
         first, second = _level(self.temperature), _level(other.temperature)
@@ -108,33 +141,50 @@ class Channels:
         batches: Floats,
         weights: Floats | None = None,
         *,
+        waves: Mapping[str, Signal] | None = None,
         labels: Mapping[str, Any] | None = None,
         details: Mapping[str, Any] | None = None,
     ) -> Point:
-        """Return batches of current under a drive, at the conditions of these rows."""
+        """Return batches of the output under a drive, at the conditions of these rows.
+
+        `waves` are the signals on the controls that move.
+        """
+        roles = self.roles
         temperature = None if self.temperature is None else _level(self.temperature)
-        controls = [_level(level) for level in self.controls]
+        signals: dict[str, Signal | float] = {
+            name: _level(level) for name, level in self.controls.items()
+        }
+        signals |= {**(waves or {}), **({roles.input: drive} if roles.input else {})}
         periodic = isinstance(drive, Constant | Sinusoid)
-        stimulus = Stimulus.on_input(
-            drive, edges, controls, temperature=temperature, periodic=periodic
+        stimulus = Stimulus.by_name(
+            roles, signals, edges, temperature=temperature, periodic=periodic
         )
-        currents, weights = pool(batches, np.ones(len(batches)) if weights is None else weights)
+        means, weights = pool(batches, np.ones(len(batches)) if weights is None else weights)
+        chain = {"signal_chain": stated} if (stated := self.options.signal_chain) else {}
         trace = Trace(
             stimulus.grid,
             drive.mean(stimulus.grid),
-            {Observable.CURRENT: currents},
+            {roles.read: means},
             weights,
             temperature,
-            details={"source": self.source, **(details or {})},
+            details={"source": self.source, **chain, **(details or {})},
         )
         return Point(stimulus, trace, labels or {})
 
 
+def temperature_moves(readings: Floats | None) -> bool:
+    """Return whether a thermometer shows more than the jitter around one setpoint."""
+    if readings is None or not varies(readings):
+        return False
+    return bool(np.nanmin(readings) < (1 - MOVING_TEMPERATURE) * np.nanmax(readings))
+
+
 def _level(values: Floats) -> float:
     """Return the mean, without the rounding that would tell equal settings apart."""
-    first = float(values[0])
-    return first if len(values) == 1 or not np.ptp(values) else float(values.mean())
+    return float(values.mean() if varies(values) else values[0])
 
 
-def _tolerance(level: float) -> float:
-    return max(_STATIC_VOLTS, _STATIC_SHARE * abs(level))
+def _agree(first: Floats, second: Floats) -> bool:
+    """Return whether two means differ by no more than the scatter of the readings explains."""
+    spread = max(float(np.ptp(values)) if varies(values) else 0.0 for values in (first, second))
+    return not abs(_level(first) - _level(second)) > 2 * spread / np.sqrt(len(first))

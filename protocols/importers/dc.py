@@ -1,4 +1,4 @@
-"""Turn rows of static voltages and currents into the points of a `dc` run."""
+"""Turn rows of static voltages and currents into points."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -8,7 +8,9 @@ import numpy as np
 from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.experiments.sizes import MAX_POINTS
+from protocols.formats.wording import option
 from protocols.importers.channels import SAME_TEMPERATURE, Channels
+from protocols.importers.shapes import is_noise
 from protocols.measurement import Point
 from protocols.signals import Constant
 from protocols.trace import MAX_BATCHES
@@ -29,11 +31,11 @@ def dc_points(channels: Channels, warnings: list[str]) -> list[Point]:
                 "other count as one temperature, their median."
             )
         channels = replace(channels, temperature=setpoints)
-    points = [_point(channels.part(rows)) for rows in _settings(channels, channels.recorded_drive)]
+    points = [_point(channels.part(rows)) for rows in _settings(channels)]
     if any(len(point.trace.weights) < 2 for point in points):
         warnings.append(
-            f"{channels.source} has no error column, so the errors of its currents are unknown. "
-            "Add one, such as 'I_err (pA)', or name it with --error."
+            f"{channels.source} has no error column, so the errors of its readings are unknown. "
+            f"Add one, such as 'I_err (pA)', or name it with {option('error')}."
         )
     return points
 
@@ -45,23 +47,29 @@ def _setpoints(readings: Floats) -> Floats:
     for stretch in np.split(setpoints, jumps):
         steps = np.diff(stretch)
         wanders = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)) > 0
-        is_noise = wanders and np.count_nonzero(steps) > len(stretch) / 3
-        if is_noise and np.ptp(stretch) <= SAME_TEMPERATURE * stretch.max():
+        jitters = wanders and np.count_nonzero(steps) > len(stretch) / 3
+        if jitters and np.ptp(stretch) <= SAME_TEMPERATURE * stretch.max():
             stretch[:] = np.median(stretch)
     return setpoints
 
 
-def _settings(channels: Channels, drive: Floats) -> list[slice]:
-    changes = np.full(len(drive) - 1, channels.error is not None)
-    for level in (drive, *channels.controls, channels.temperature):
+def _settings(channels: Channels) -> list[slice]:
+    drive = None if channels.roles.input is None else channels.recorded_drive
+    changes = np.full(len(channels.current) - 1, channels.error is not None)
+    for level in (drive, *channels.controls.values(), channels.temperature):
         if level is not None:
             changes |= level[1:] != level[:-1]
-    bounds = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(drive)]])
+    is_repeat = np.append(False, ~changes) | np.append(~changes, False)
+    for values in channels.others.values():
+        # A column without a role may be a gate or a field. Only a meter's noise is no setting.
+        if not is_noise(values[is_repeat]):
+            changes |= np.abs(np.diff(values)) > 0
+    bounds = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(channels.current)]])
     lengths = np.diff(bounds)
     if (count := int(np.where(lengths < _MIN_REPEATS, lengths, 1).sum())) > MAX_POINTS:
         raise InputError(
             f"{channels.source} would make {count:,} DC points, and a run holds {MAX_POINTS:,}. "
-            "If it is a trace in time, give --sample-interval; otherwise split it."
+            f"If it is a trace in time, give {option('sample_interval')}; otherwise split it."
         )
     settings = []
     for start, end in pairwise(bounds.tolist()):
@@ -71,7 +79,8 @@ def _settings(channels: Channels, drive: Floats) -> list[slice]:
 
 
 def _point(part: Channels) -> Point:
-    drive, edges = Constant(float(part.recorded_drive[0])), np.array([0.0, _HOLD])
+    drive = Constant(0.0 if part.drive is None else float(part.drive[0]))
+    edges = np.array([0.0, _HOLD])
     if part.error is not None:
         batches = part.current + np.outer([-1, 1], part.error)
         return part.point(drive, edges, batches, details={"stated_error": True})

@@ -1,6 +1,6 @@
 """Describe imported points as the experiment that would have asked for them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,21 @@ import numpy as np
 from protocols.analysis.harmonics import DEFAULT_HARMONICS
 from protocols.analysis.volume import FEATURE_HARMONICS
 from protocols.catalog import experiment_class
+from protocols.controls import NO_CONTROLS
+from protocols.electrodes import PAPER_ELECTRODES, PAPER_ROLES, Roles
 from protocols.errors import InputError
 from protocols.experiment import Experiment
 from protocols.experiments.sizes import MAX_POINTS
+from protocols.experiments.survey import Survey
+from protocols.experiments.sweep import Sweep
+from protocols.experiments.sweep_axes import MAX_AXES, axes_of
+from protocols.formats.wording import option
 from protocols.importers.options import ImportOptions
 from protocols.importers.segments import same_sine
+from protocols.importers.shapes import is_static
 from protocols.measurement import Point
 from protocols.signals import Piecewise, Sinusoid
+from protocols.stimulus import Stimulus
 
 _MIN_CONTROL_SETS = 3
 
@@ -25,21 +33,31 @@ def experiment_of(
 ) -> tuple[Experiment, list[Point]]:
     """Return the nearest experiment, and the points, which keep their own exact conditions."""
     stimuli = [point.stimulus for point in points]
-    controls = list(dict.fromkeys(one.controls for one in stimuli))
+    roles = stimuli[0].roles
     temperatures = list(dict.fromkeys(one.temperature for one in stimuli))
-    keys: dict[str, Any] = {"controls": controls[0]}
+    keys: dict[str, Any] = _role_keys(roles)
+    if protocol == "dc":
+        protocol = options.protocol or _static_protocol(stimuli)
+    if protocol in ("sweep", "survey"):
+        return _map_or_survey(protocol, points, keys)
+    keys["controls"] = _control_key(roles, stimuli[0].controls)
     if None not in temperatures and len(temperatures) * len(points) <= MAX_POINTS:
         keys["temperature"] = temperatures
     if protocol == "dc":
+        controls = list(dict.fromkeys(one.controls for one in stimuli))
         keys["bias"] = list(dict.fromkeys(float(one.drive.at(0.0)) for one in stimuli))
         if len(keys["bias"]) * len(controls) * len(temperatures) <= MAX_POINTS:
-            keys["controls"] = controls
+            keys["controls"] = [_control_key(roles, levels) for levels in controls]
     elif protocol == "paired_pulse":
         keys |= {name: points[0].labels[name] for name in ("amplitude", "width")}
         keys["wait"] = list(dict.fromkeys(point.labels["wait"] for point in points))
         keys["blanking"] = options.blanking or 0.0
     elif isinstance(drive := stimuli[0].drive, Piecewise):
-        keys |= {"times": drive.times, "voltages": drive.levels}
+        signals = {name: stimuli[0].signal(name) for name in roles.controls}
+        waves = {name: one.levels for name, one in signals.items() if isinstance(one, Piecewise)}
+        held = [0.0 if name in waves else stimuli[0].levels[name] for name in roles.controls]
+        keys |= {"times": drive.times, "voltages": drive.levels, "control_voltages": waves}
+        keys["controls"] = _control_key(roles, held, without=waves)
     else:
         keys["amplitude"] = _sine(points[0]).amplitude
         keys["harmonics"] = options.harmonics or DEFAULT_HARMONICS
@@ -48,6 +66,61 @@ def experiment_of(
             keys |= _sweep_keys(sweeps, len(keys.get("temperature", [None])))
         keys["frequency"] = list(dict.fromkeys(_sine(point).frequency for point in points))
     return experiment_class(protocol)(**keys), points
+
+
+def _role_keys(roles: Roles) -> dict[str, Any]:
+    """Return the keys of an experiment that differ from their defaults."""
+    keys = {"input": roles.input, "output": roles.output, "floating": roles.floating}
+    own = {key: value for key, value in keys.items() if value != getattr(PAPER_ROLES, key)}
+    return own | {"read": str(roles.read)}
+
+
+def _control_key(
+    roles: Roles, levels: Sequence[float], without: Collection[str] = ()
+) -> Sequence[float] | dict[str, float]:
+    if roles.controls == PAPER_ROLES.controls:
+        return levels
+    pairs = zip(roles.controls, levels, strict=True)
+    return {name: level for name, level in pairs if name not in without}
+
+
+def _static_protocol(stimuli: Sequence[Stimulus]) -> str:
+    """Choose I-V curves, a map, or scattered points. Tables of U0 to U6 alone are always curves."""
+    roles, levels = stimuli[0].roles, [stimulus.levels for stimulus in stimuli]
+    courses = {name: np.array([each[name] for each in levels]) for name in levels[0]}
+    moving = {name: course for name, course in courses.items() if not is_static(course)}
+    if roles.input is not None and all(name in (roles.input, *PAPER_ELECTRODES) for name in moving):
+        return "dc"
+    # On a grid, most rows differ from the one before along a single axis.
+    axes = {course.tobytes(): np.diff(course) != 0 for course in moving.values()}
+    is_grid = 0 < len(axes) <= MAX_AXES and np.median(np.sum(list(axes.values()), axis=0)) < 2
+    is_warmed = not moving and len({stimulus.temperature for stimulus in stimuli}) > 1
+    return "sweep" if is_grid or is_warmed else "survey"
+
+
+def _map_or_survey(
+    protocol: str, points: list[Point], keys: dict[str, Any]
+) -> tuple[Experiment, list[Point]]:
+    stimuli = [point.stimulus for point in points]
+    first, roles = stimuli[0].levels, stimuli[0].roles
+    temperatures = list(dict.fromkeys(one.temperature for one in stimuli))
+    is_known = None not in temperatures
+    if protocol == "survey":
+        levels = np.array([list(one.levels.values()) for one in stimuli])
+        bounds = zip(first, levels.min(axis=0).tolist(), levels.max(axis=0).tolist(), strict=True)
+        box = {name: (low, high) for name, low, high in bounds if low < high}
+        held = {name: level for name, level in first.items() if name not in (*box, roles.output)}
+        keys |= {"points": max(len(points) // len(temperatures), 1), "controls": held}
+        keys |= {"range": box} if box else {}
+        return Survey(**keys, temperature=temperatures if is_known else None), points
+    axes, points = axes_of(points)
+    swept = [name for axis in axes for name in axis.electrode or ()]
+    held = {name: first[name] for name in roles.controls if name not in swept}
+    if roles.input is not None and roles.input not in swept:
+        keys["bias"] = first[roles.input]
+    if is_known and len(temperatures) == 1:
+        keys["temperature"] = temperatures
+    return Sweep(**keys, axes=axes, controls=held), points
 
 
 def _sine(point: Point) -> Sinusoid:
@@ -79,7 +152,8 @@ def _sweeps(points: Sequence[Point], options: ImportOptions) -> list[list[Point]
         raise InputError(
             f"A control sweep needs one amplitude, {_MIN_CONTROL_SETS} or more control sets at "
             f"each frequency, and over {2 * FEATURE_HARMONICS} samples a period. "
-            "Give the controls of each file in a manifest, or import with --protocol sine."
+            "Give the controls of each file in a manifest, or give "
+            f"{option('protocol', 'sine')}."
         )
     return []
 
@@ -90,8 +164,8 @@ def _at_one_frequency(sweep: list[Point]) -> list[Point]:
     points = []
     for point in sweep:
         edges = np.linspace(0, 1 / frequency, len(point.trace.edges))
-        voltages = (replace(_sine(point), frequency=frequency), *point.stimulus.voltages[1:])
-        stimulus = point.stimulus.replace(voltages=voltages, edges=tuple(edges))
+        drive = {str(point.stimulus.roles.input): replace(_sine(point), frequency=frequency)}
+        stimulus = point.stimulus.with_signals(drive).replace(edges=tuple(edges))
         points.append(replace(point, stimulus=stimulus, trace=replace(point.trace, edges=edges)))
     return points
 
@@ -99,7 +173,7 @@ def _at_one_frequency(sweep: list[Point]) -> list[Point]:
 def _sweep_keys(sweeps: list[list[Point]], temperatures: int) -> dict[str, Any]:
     levels = [level for sweep in sweeps for point in sweep for level in point.stimulus.controls]
     return {
-        "controls": (0.0,) * 6,
+        "controls": NO_CONTROLS,
         "control_range": (min(levels), max(levels)),
         "configurations": max(max(map(len, sweeps)) // temperatures, 1),
     }

@@ -6,16 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from protocols.errors import InputError
-from protocols.importers.channels import SAME_TEMPERATURE, Channels
+from protocols.formats.wording import option
+from protocols.importers.channels import SAME_TEMPERATURE, Channels, temperature_moves
 from protocols.importers.cycles import pair_point, sine_point
 from protocols.importers.dc import dc_points
 from protocols.importers.pulses import PulsePair
 from protocols.importers.segments import Segment, acquisitions, segments_of
-from protocols.importers.shots import MAX_WAVEFORM_SAMPLES, waveform_point
+from protocols.importers.shapes import varies
+from protocols.importers.shots import waveform_point, waveform_samples
 from protocols.importers.sine import SineTrace
+from protocols.importers.timing import FASTEST_READING, is_recording
 from protocols.measurement import Point
 
-_FASTEST_READING = 1e-3
 # Pulses of one series agree within this share of their width and height.
 _SAME_PULSES = 0.1
 
@@ -34,14 +36,15 @@ def points_of(files: Sequence[Channels]) -> tuple[str, list[Point], list[str]]:
             if channels.time is not None:
                 warnings.append(
                     f"{channels.source}: the rows are taken as static readings, without their "
-                    "times. Give --protocol to decide otherwise."
+                    f"times. Give {option('protocol')} to decide otherwise."
                 )
         for protocol in [segment.protocol for segment in found] or ["dc"]:
             kinds.setdefault(protocol, channels.source)
     if len(kinds) > 1:
         listed = ", ".join(f"{source} looks like {kind}" for kind, source in kinds.items())
         raise InputError(
-            f"A run follows one protocol, but {listed}. Import them apart, or give --protocol."
+            f"A run follows one protocol, but {listed}. Import them apart, or give "
+            f"{option('protocol')}."
         )
     groups = _repeats(segments)
     points += _at_shared_temperatures(groups, [_point(group, warnings) for group in groups])
@@ -68,7 +71,8 @@ def _series_warnings(protocol: str, points: Sequence[Point]) -> list[str]:
             ]
         )
         width, height = np.abs(shapes[0, :2])
-        if np.any(np.ptp(shapes, axis=0) > _SAME_PULSES * np.array([width, *[height] * 7])):
+        scales = np.array([width, *[height] * (shapes.shape[1] - 1)])
+        if np.any(np.ptp(shapes, axis=0) > _SAME_PULSES * scales):
             warnings.append(
                 "The pulses differ in width, height or controls, so the memory time and the "
                 "verdict mix several forgetting curves. Import each series by itself for those."
@@ -77,38 +81,30 @@ def _series_warnings(protocol: str, points: Sequence[Point]) -> list[str]:
 
 
 def _segments(channels: Channels) -> list[Segment]:
-    """Return the segments of a trace; none for DC readings, even if they have time stamps."""
-    asked = channels.options.protocol
-    if channels.time is None or (asked is None and _is_no_trace(channels)):
+    """Return the segments of a trace; none for static readings, even if they have time stamps."""
+    if channels.time is None or channels.roles.input is None:
+        return []
+    is_trace = channels.options.protocol is not None or is_recording(channels, channels.time)
+    if not is_trace and _is_no_trace(channels):
         return []
     parts = acquisitions(channels)
-    if moving := next(filter(None, map(Channels.moving_control, parts)), None):
-        if asked is None:
-            return []
-        raise InputError(
-            f"{channels.source}: control {moving} changes during the trace, and only the input "
-            "may. Give --protocol dc to take each row as a static point."
-        )
+    if not is_trace and any(part.moving_controls() for part in parts):
+        return []
     segments = [segment for part in parts for segment in segments_of(part)]
-    is_plain = asked is None and all(segment.shape is None for segment in segments)
+    is_plain = not is_trace and all(segment.shape is None for segment in segments)
     return [] if is_plain and _looks_like_readings(channels, parts[0]) else segments
 
 
 def _is_no_trace(channels: Channels) -> bool:
-    is_static = channels.drive is not None and not np.ptp(channels.drive)
+    is_static = channels.drive is not None and not varies(channels.drive)
     return is_static or (channels.error is not None and bool(np.any(np.diff(channels.times) <= 0)))
 
 
 def _looks_like_readings(whole: Channels, part: Channels) -> bool:
     """A program that steps a source stamps its readings unevenly, or states their errors."""
-    is_uneven = np.ptp(np.diff(part.times)) > 0.01 * part.step and part.step > _FASTEST_READING
-    is_stepped = whole.moving_control() is not None or _temperature_moves(whole)
+    is_uneven = np.ptp(np.diff(part.times)) > 0.01 * part.step and part.step > FASTEST_READING
+    is_stepped = bool(whole.moving_controls()) or temperature_moves(whole.temperature)
     return part.error is not None or bool(is_uneven) or is_stepped
-
-
-def _temperature_moves(part: Channels) -> bool:
-    readings = part.temperature
-    return readings is not None and bool(np.ptp(readings) > 0.05 * readings.max())
 
 
 def _repeats(segments: Sequence[Segment]) -> list[list[Segment]]:
@@ -144,20 +140,20 @@ def _at_shared_temperatures(groups: list[list[Segment]], points: list[Point]) ->
 
 def _point(group: list[Segment], warnings: list[str]) -> Point:
     first = group[0].channels
-    if _temperature_moves(first):
+    if temperature_moves(first.temperature):
         warnings.append(f"{first.source}: the temperature moves by over 5 %; its mean is used.")
     if sines := [one.shape for one in group if isinstance(one.shape, SineTrace)]:
         return sine_point(first, sines, warnings)
     if pairs := [(one.channels, one.shape) for one in group if isinstance(one.shape, PulsePair)]:
         return pair_point(pairs)
-    if first.options.protocol is None:
+    if first.options.protocol is None and not first.moving_controls():
         warnings.append(
             f"{first.source}: the drive is neither a whole period of a clean sine nor a pulse "
-            "pair, so it is imported as a waveform. Give --protocol to decide otherwise."
+            f"pair, so it is imported as a waveform. Give {option('protocol')} to decide otherwise."
         )
-    if len(first.times) > MAX_WAVEFORM_SAMPLES:
+    if (samples := waveform_samples(len(first.times))) < len(first.times):
         warnings.append(
-            f"{first.source}: the trace is averaged into {MAX_WAVEFORM_SAMPLES:,} samples. "
+            f"{first.source}: the trace is averaged into {samples:,} samples. "
             "The record keeps all rows as raw columns."
         )
     return waveform_point([segment.channels for segment in group])

@@ -7,14 +7,15 @@ import numpy as np
 
 from protocols.arrays import Floats
 from protocols.errors import InputError
+from protocols.formats.wording import option
 from protocols.importers.channels import Channels
 from protocols.importers.pulses import PulsePair, find_pairs
+from protocols.importers.shapes import varies
 from protocols.importers.sine import MIN_SAMPLES_PER_PERIOD, SineTrace, fit_drive
+from protocols.importers.timing import MAX_DISTORTION
 from protocols.signals import Sinusoid
 
 _MIN_SAMPLES = 8
-# A triangle has a distortion of 12 %.
-_MAX_DISTORTION = 0.05
 # Two drives count as one if they differ by less than this share.
 _SAME = 0.02
 
@@ -50,8 +51,10 @@ class Segment:
             return bool(np.all(abs(times) <= slack) and np.all(abs(levels) <= _SAME * height))
         if len(mine.times) != len(theirs.times) or abs(mine.step / theirs.step - 1) > 1e-3:
             return False
-        difference = mine.recorded_drive - theirs.recorded_drive
-        return bool(np.sqrt(np.mean(difference**2)) <= _SAME * np.ptp(mine.recorded_drive))
+        courses = [(mine.recorded_drive, theirs.recorded_drive)]
+        for name in {*mine.moving_controls(), *theirs.moving_controls()}:
+            courses.append((mine.controls[name], theirs.controls[name]))
+        return all(np.sqrt(np.mean((a - b) ** 2)) <= _SAME * np.ptp(a) for a, b in courses)
 
 
 def same_sine(first: Sinusoid, second: Sinusoid) -> bool:
@@ -71,7 +74,7 @@ def acquisitions(channels: Channels) -> list[Channels]:
         if end - start < 2 or is_overlap:
             raise InputError(
                 f"{channels.where(min(max(start, 1), end - 1))}: the time does not rise here, nor "
-                "does a new trace start. Sort the rows, or give --protocol dc."
+                f"does a new trace start. Sort the rows, or give {option('protocol', 'dc')}."
             )
         parts += _settings(channels.part(slice(start, end)))
     return [replace(part, time=_rising(part)) for part in parts]
@@ -79,9 +82,17 @@ def acquisitions(channels: Channels) -> list[Channels]:
 
 def _settings(part: Channels) -> list[Channels]:
     """Cut a trace where a control steps, if each level is held for a trace of its own."""
+    if part.drive is not None and not varies(part.drive):
+        return [part]
     steps = np.zeros(len(part.current) - 1, dtype=bool)
-    for level in part.controls:
+    for level in filter(varies, part.controls.values()):
         steps |= level[1:] != level[:-1]
+    for values in part.others.values():
+        own = np.abs(np.diff(values)) > 0
+        rows = np.concatenate([[0], np.flatnonzero(own) + 1, [len(values)]])
+        # A staircase may be a field; a trigger channel, which goes to and fro, is no setting.
+        if np.diff(rows).min() >= _MIN_SAMPLES and len(set(values[rows[:-1]])) > len(rows) / 2:
+            steps |= own
     bounds = np.concatenate([[0], np.flatnonzero(steps) + 1, [len(part.current)]])
     if np.diff(bounds).min() < _MIN_SAMPLES:
         return [part]
@@ -103,27 +114,36 @@ def _rising(part: Channels) -> Floats:
             return even
     raise InputError(
         f"{part.where(int(steps.argmin()) + 1)}: the time repeats that of the row above. "
-        "Delete the repeated row, save the times with more digits, or give --protocol dc."
+        "Delete the repeated row, save the times with more digits, or give "
+        f"{option('protocol', 'dc')}."
     )
 
 
 def segments_of(part: Channels) -> list[Segment]:
     """Return an acquisition as a sine, as its pulse pairs, or else as a waveform."""
     asked = part.options.protocol
+    if moving := part.moving_controls():
+        if asked in (None, "waveform"):
+            return [Segment(part, None)]
+        raise InputError(
+            f"{part.source}: control {moving[0]} changes during the trace, and in a {asked} only "
+            f"the input may. Give {option('protocol', 'waveform')} to keep it as one recording."
+        )
     if asked in (None, "sine", "control_sweep"):
         sine = _sine(part)
-        if sine and sine.is_complete and (asked or sine.distortion < _MAX_DISTORTION):
+        if sine and sine.is_complete and (asked or sine.distortion < MAX_DISTORTION):
             return [Segment(part, sine)]
         if asked or part.drive is None:
             raise InputError(
                 f"{part.source}: the drive is not a sine of at least one period, with at least "
-                f"{MIN_SAMPLES_PER_PERIOD} samples in each. Check --drive, or record for longer."
+                f"{MIN_SAMPLES_PER_PERIOD} samples in each. Check {option('drive')}, or record for "
+                "longer."
             )
     pairs = [] if asked == "waveform" else find_pairs(part.times, part.recorded_drive)
     if asked == "paired_pulse" and not pairs:
         raise InputError(
             f"{part.source}: the drive is not a pair of equal rectangular pulses with rest before "
-            "and after. Check --drive, or give --protocol waveform."
+            f"and after. Check {option('drive')}, or give {option('protocol', 'waveform')}."
         )
     return [Segment(part, pair) for pair in pairs] or [Segment(part, None)]
 

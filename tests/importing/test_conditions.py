@@ -206,14 +206,3 @@ def test_one_long_table_may_hold_a_whole_control_sweep(tmp_path, restarts):
     assert result.protocol == "control_sweep"
     assert_allclose([point["thd"] for point in result.points], [0.1, 0.2, 0.3, 0.4], rtol=1e-6)
     assert len({point["temperature"] for point in result.points}) == 1
-
-
-def test_brainspy_inputs_that_all_move_are_static_points(tmp_path):
-    path = save(tmp_path / "IO.dat", layouts.brainspy(np.sin(ANGLE), 1e-9 * np.cos(ANGLE)))
-    controls = [f"Input {number}" for number in (0, 2, 3, 4, 5, 6)]
-
-    result = import_data(path, drive="Input 1", controls=controls, sample_interval="10 ms")
-
-    assert result.protocol == "dc"
-    assert_allclose([point["current"] for point in result.points], 1e-9 * np.cos(ANGLE))
-    assert_allclose([point["controls"][0] for point in result.points], np.sin(ANGLE))

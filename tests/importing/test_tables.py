@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from protocols.errors import InputError
-from protocols.formats import decode_text, read_table, reader, table
+from protocols.formats import decode_text, format, read_table, table
 
 CLEAN = "U0 (mV),I (µA)\n-1.5,0.25\n20,1234.5\n"
 
@@ -46,6 +46,9 @@ SPELLINGS = {
     "in and words": "U0 in millivolts,I [microamps]\n-1.5,0.25\n20,1234.5\n",
     "units in cells": "U0,I\n-1.5 mV,250 nA\n0.02 V,1.2345mA\n",
     "savetxt": "# U0 (mV), I (uA)\n-1.5e+00 2.5e-01\n2.0e+01 1.2345e+03\n",
+    "units in columns": "U0,Unit,I,Unit\n-1.5,mV,250,nA\n0.02,V,1.2345,mA\n",
+    "statistics": CLEAN + "\nMean,617\nStd. dev.,872\n",
+    "sideways": "U0 (mV),-1.5,20\nI (µA),0.25,1234.5\n",
     "true minus": CLEAN.replace("-", "\u2212"),
     "thousands": 'U0 (mV),I (µA)\n-1.5,0.25\n20,"1,234.5"\n',
     "thousands with points": "U0 (mV);I (µA)\n-1,5;0,25\n20;1.234,5\n",
@@ -73,6 +76,13 @@ def test_a_table_as_people_save_it_reads_like_a_clean_one(read, spelling):
         ("G (nS)", "G (S)", 2e-9),
         ("T (MK)", "T (K)", 2e-3),
         ("T (°C)", "T (K)", 275.15),
+        ("T (C)", "T (K)", 275.15),
+        ("T (deg C)", "T (K)", 275.15),
+        ("T (°F)", "T (K)", 273.15 - 30 / 1.8),
+        ("I (1e-9 A)", "I (A)", 2e-9),
+        ("I (x10^-12 A)", "I (A)", 2e-12),
+        ("U (mVDC)", "U (V)", 2e-3),
+        ("I (nA) [bwd]", "I [bwd] (A)", 2e-9),
         ("t (min)", "time (s)", 120),
         ("f (MHz)", "f (Hz)", 2e6),
         ("f (mHz)", "f (Hz)", 2e-3),
@@ -105,11 +115,12 @@ def test_units_are_converted_only_where_they_have_one_reading(read, heading, lab
         ("U (V),I (A)\n1,2\n#DIV/0!,4\n5,6\n", "line 3: '#DIV/0!'"),
         ("U (V),I (A)\n1,2\nover,load\n3,4\n", "line 3: .*not a row of numbers"),
         ("# T = 4 K\nU (V),I (A)\n1,2\n# T = 9 K\n3,4\n", "line 4: 'T' changes"),
-        ("U (V),I (A)\n1,2\n3,4\nMean,3\n", "line 4: 'Mean'"),
+        ("U (V),I (A)\n1,2\nMean,3\n3,4\n", "line 3: 'Mean'"),
+        ("R,Unit\n1,Amp DC\n2,Volt DC\n", "line 3: 'Volt DC'.*differs"),
+        ("I (pA),Unit\n1,nA\n2,nA\n", "both 'pA' and 'nA'"),
         ("U (V),I (A)\n1,2\nU (mV),I (pA)\n3,4\n", "line 3: .*second table"),
         ("U (V),I (A)\n1,2\n3,4 K\n", "line 3: .*cannot be converted to A"),
         ("U (mV),I (A)\nV,A\n1,2\n", "line 2: .*both 'mV' and 'V'"),
-        ("U (V),I (pA),i (nA)\n1,2,3\n", "several columns"),
         ("U (V),I (A)\n", "no row of numbers"),
         ("", "is empty"),
         (b"PK\x03\x04rest", "spreadsheet.*CSV"),
@@ -149,6 +160,21 @@ def test_time_and_temperature_are_told_apart_by_their_units(read):
     assert found.numbers("T", "K").tolist() == [4.2]
 
 
+def test_equal_headings_are_refused_only_where_one_is_needed(read):
+    found = read("U (V),I (pA),i (nA)\n1,2,3\n")
+
+    assert found.numbers("U", "V").tolist() == [1]
+    with pytest.raises(InputError, match=r"'I \(pA\)' and 'i \(nA\)'.*--columns"):
+        found.numbers("I", "A")
+
+
+def test_statistics_below_a_column_of_words_are_no_readings(read):
+    found = read("date,U (V)\nMonday,1\nTuesday,3\nAverage,2\n")
+
+    assert found.numbers("U", "V").tolist() == [1, 3]
+    assert "line 4: left out as a footer" in found.warnings[0]
+
+
 def test_a_column_without_a_unit_is_never_taken_for_si(read):
     with pytest.raises(InputError, match="'U' has no unit"):
         read("U,I\n1,2\n").numbers("U", "V")
@@ -178,7 +204,7 @@ def test_files_past_a_limit_are_refused_before_their_rows_are_read(read, mocker)
     mocker.patch.object(table, "MAX_ROWS", 100)
     with pytest.raises(InputError, match="101 rows of 2 columns; the limit is 100"):
         read("U (V),I (A)\n" + "1,2\n" * 101)
-    mocker.patch.object(reader, "MAX_BYTES", 10)
+    mocker.patch.object(format, "MAX_BYTES", 10)
     with pytest.raises(InputError, match="GB; the limit"):
         read(CLEAN)
     parse.assert_not_called()

@@ -1,0 +1,1 @@
+"""The built-in file formats, one program to a module. The registry imports them all."""
