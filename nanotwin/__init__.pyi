@@ -56,6 +56,10 @@ from protocols.experiments.sine import Sine as Sine
 from protocols.experiments.survey import Survey as Survey
 from protocols.experiments.sweep import Sweep as Sweep
 from protocols.experiments.waveform import Waveform as Waveform
+from protocols.formats import DataFile as DataFile
+from protocols.formats import Format as Format
+from protocols.formats import Table as Table
+from protocols.formats import read_table as read_table
 from protocols.measurement import Point as Point
 from protocols.measurement import Request as Request
 from protocols.observables import Observable as Observable
@@ -83,7 +87,3 @@ from protocols.tuning import Tune as Tune
 from twin.device import Twin as Twin
 
 __version__: str
-from protocols.formats import DataFile as DataFile
-from protocols.formats import Format as Format
-from protocols.formats import Table as Table
-from protocols.formats import read_table as read_table
