@@ -1,5 +1,6 @@
 """A virtual lab around a resistor, and stimuli for it."""
 
+import tomllib
 from itertools import pairwise
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from instruments.rig import Rig, RigSettings
 from protocols.signals import Constant, Piecewise, Sinusoid
 from protocols.stimulus import Stimulus
 
+EXAMPLE = Path(__file__).parents[2] / "examples" / "rig.toml"
 RESISTANCE = 1e6
 NO_CONTROLS = (0.0,) * 6
 
@@ -36,6 +38,20 @@ def rig_values(lab, *, only=None, **changes):
         else:
             values[key] = values[key] | change if isinstance(change, dict) else change
     return values
+
+
+def example(changes=(), path=EXAMPLE):
+    """Return the example rig with dotted keys changed; None removes one."""
+    values = tomllib.loads(EXAMPLE.read_text(encoding="utf-8"))
+    for key, value in dict(changes).items():
+        *parents, last = key.split(".")
+        table = values
+        for parent in parents:
+            table = table[parent]
+        table[last] = value
+        if value is None:
+            del table[last]
+    return RigSettings.from_file_values(values, path)
 
 
 def settings_for(lab, **changes):

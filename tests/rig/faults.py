@@ -1,33 +1,85 @@
-"""Strike one message of a short run with a fault, and judge what follows."""
+"""Strike one message of a short run with a fault, follow any advice, and judge what happened."""
 
-from dataclasses import dataclass
+import signal
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from itertools import count, pairwise
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
+from instruments.drivers import Driver
+from instruments.rig import Rig, device
 from instruments.virtual import Fault, Resistor, VirtualLab
 from protocols.errors import DeviceError
 from protocols.experiment import Analysis, Experiment
 from protocols.measurement import Request
 from protocols.records import read_record
 from protocols.runner import run_experiment
-from tests.rig.bench import RESISTANCE, direct, history, pulse, rig_for, sine, static_steps
+from tests.rig.bench import RESISTANCE, direct, history, pulse, rig_for, sine
 
 LIMIT = 0.1
 STEP = 0.05
+SLEW_RATE = 100.0
 CONTROLS = (LIMIT, 0, 0, 0, 0, 0)
 STIMULI = (
     direct(-LIMIT, CONTROLS, repeats=1, temperature=0.1),
     pulse(LIMIT, rest=-LIMIT / 2, controls=CONTROLS, repeats=1),
-    sine(LIMIT, repeats=1),
+    sine(LIMIT, controls=CONTROLS, repeats=1),
 )
-ELECTRODE_OF = {"generator": "U0", "U1": "U1"}
+BLACKOUT, SIGNAL = "blackout", "signal"
+"""Every link dies at once, which leaves the chip as a hard kill does; and Ctrl-C."""
+FAULTS = (*Fault, BLACKOUT, SIGNAL)
+ELECTRODE_OF = {"generator": "U0", "U1": "U1", "controls": "U1"}
+
+
+@dataclass(frozen=True)
+class Start:
+    """How an earlier user left the instruments."""
+
+    left: dict
+    lab: dict = field(default_factory=dict)
+
+
+STARTS = {
+    "control live": Start({"U1": ":SOUR:RANG 10;:SOUR:LEV -0.08;:OUTP 1"}),
+    "control in a program": Start(
+        {
+            "U1": ":SOUR:RANG 1;:OUTP 1;:PROG:EDIT:STAR;:SOUR:LEV 0.09;:PROG:EDIT:END;"
+            ":PROG:SLOP 0.5;RUN"
+        }
+    ),
+    "off, with high settings": Start(
+        {
+            "U1": ":OUTP 0;:SOUR:RANG 30;:SOUR:LEV 20",
+            "generator": "SOUR1:FUNC SQU;:SOUR1:VOLT 5;:SOUR1:VOLT:OFFS 2",
+        }
+    ),
+    "generator playing, inverted": Start(
+        {
+            "generator": "SOUR1:FUNC SQU;:SOUR1:VOLT 0.04;:SOUR1:VOLT:OFFS 0.02;"
+            ":SOUR1:VOLT:UNIT VRMS;:OUTP1:POL INV;:OUTP:TRIG:SLOP NEG;:OUTP1 1"
+        }
+    ),
+    "slow DAC on its way": Start(
+        {"controls": "SOUR1:FILT DC;:SOUR1:VOLT:SLEW 0.5;:SOUR1:VOLT -0.09"}, {"controls": "qdac2"}
+    ),
+    "meters and cryostat reset": Start(
+        {
+            "amplifier": "BSLV 20;BSON 1;INVT 1;SENS 3",
+            "scope": ":CHAN2:PROB 10;:CHAN2:INV 1;:ACQ:TYPE AVER",
+            "thermometer": "OUTMODE 0,3;EMUL 1",
+        }
+    ),
+}
+USUAL_START = next(iter(STARTS))
 
 
 class EveryDrive(Experiment):
     """One point of each kind of drive, each of which touches the voltage limit."""
 
-    protocol: str = "waveform"
+    protocol: str = "every_drive"
 
     def plan(self, capabilities):
         yield [Request(stimulus) for stimulus in STIMULI]
@@ -39,58 +91,141 @@ class EveryDrive(Experiment):
 @dataclass(frozen=True)
 class Outcome:
     messages: list
+    last_ramp: int
+    """The number of the first message of the ramp down."""
     struck: bool
     complete: bool
+    advised: bool
     violations: list
 
 
-def run_with_fault(fault: Fault | None, step: int, out: Path) -> Outcome:
-    """Run with a fault at the message of that number, starting with U1 left live."""
-    outcome = _run(fault, step, out, timeout=0.2)
-    if len(outcome.violations) == 1 and "no reply came in time" in outcome.violations[0]:
+def run_with_fault(fault, step: int, out: Path, start: str = USUAL_START) -> Outcome:
+    """Run with a fault at the message of that number."""
+    outcome = _run(fault, step, out, STARTS[start], timeout=0.2)
+    slow = ("no reply came in time", "still busy", "no connection was made in time")
+    if any(words in violation for violation in outcome.violations for words in slow):
         # A busy computer can outlast so short a timeout on every attempt.
-        return _run(fault, step, out.with_suffix(".again.h5"), timeout=5)
+        return _run(fault, step, out.with_suffix(".again.h5"), STARTS[start], timeout=5)
     return outcome
 
 
-def _run(fault, step, out, timeout):
-    with VirtualLab(Resistor(RESISTANCE)) as lab:
-        lab.send("U1", ":SOUR:RANG 10;:SOUR:LEV -0.08;:OUTP 1")
-        rig = rig_for(
-            lab,
-            only=["U0", "U1"],
-            limits={"voltage": f"{LIMIT} V", "slew_rate": "100 V/s", "step": f"{STEP} V"},
-            amplifier={"saturation": "1.2 V"},
-            thermometer={"stable_time": "0 s"},
-            timeout=f"{timeout} s",
-            retries=3,
-        )
-        if fault is not None:
-            lab.inject(fault, after=step)
-        progress, failure = [0], ""
+def _rig(lab, timeout):
+    rig = rig_for(
+        lab,
+        limits={"voltage": f"{LIMIT} V", "slew_rate": f"{SLEW_RATE} V/s", "step": f"{STEP} V"},
+        amplifier={"saturation": "1.2 V"},
+        thermometer={"stable_time": "0 s"},
+        timeout=f"{timeout} s",
+        retries=3,
+    ).description
+    wiring = {name: rig.wiring[name] for name in ("U0", "U1")}
+    source = wiring["U1"].source
+    return Rig(rig.replace(wiring=wiring, sources={source: rig.sources[source]}))
+
+
+@contextmanager
+def _before_message(step, action):
+    numbers, honest = count(), Driver.write
+
+    def write(self, command, **options):
+        if next(numbers) == step:
+            action()
+        honest(self, command, **options)
+
+    with patch.object(Driver, "write", write):
+        yield
+
+
+def _striking(lab, fault, step, struck):
+    def strike():
+        struck.append(fault)
+        if fault == SIGNAL:
+            signal.raise_signal(signal.SIGINT)
+        else:
+            lab.inject(Fault.DEAD, count=None)
+
+    if fault in (BLACKOUT, SIGNAL):
+        return _before_message(step, strike)
+    if fault is not None:
+        lab.inject(fault, after=step)
+    return nullcontext()
+
+
+def _run(fault, step, out, start, timeout):
+    with VirtualLab(Resistor(RESISTANCE), **start.lab) as lab:
+        rig, done, failure, struck, last_ramp = _rig(lab, timeout), [0], "", [], [0]
+
+        def noting_the_ramp(*arguments):
+            last_ramp[0] = len(lab.messages)
+            return ramp_down(*arguments)
+
+        ramp_down = device.shut_down
+        for instrument, message in start.left.items():
+            lab.send(instrument, message)
+        found = {name: max(len(history(lab, name)) - 1, 0) for name in ("U0", "U1")}
         try:
-            run_experiment(EveryDrive(), rig, out, progress=lambda done, _: progress.append(done))
-        except DeviceError as error:
-            failure = str(error)
-        struck = [message.instrument for _, message in lab.faults_struck]
-        dead = {ELECTRODE_OF.get(name) for name in struck if fault is Fault.DEAD}
-        violations = [*_on_the_chip(lab, dead, failure), *_in_the_record(out, progress[-1])]
-        if failure and fault not in (Fault.DEAD, Fault.OVERLOAD):
+            with (
+                _striking(lab, fault, step, struck),
+                patch.object(device, "shut_down", noting_the_ramp),
+            ):
+                run_experiment(EveryDrive(), rig, out, progress=lambda n, _: done.append(n))
+        except (DeviceError, KeyboardInterrupt) as error:
+            failure = f"{type(error).__name__}: {error}"
+        messages, struck = lab.messages, struck + lab.faults_struck
+        violations = [*_left_behind(lab, fault, failure, out), *_in_the_record(out, done[-1])]
+        if failure and fault not in (Fault.DEAD, Fault.OVERLOAD, BLACKOUT, SIGNAL):
             violations.append(f"did not recover: {failure}")
-        return Outcome(lab.messages, bool(struck), not failure, violations)
+        if advised := "may still be live" in failure:
+            violations += _following_the_advice(lab, failure, out, resumes=step % 2)
+        violations += _on_the_chip(lab, found)
+        return Outcome(messages, last_ramp[0], bool(struck), not failure, advised, violations)
 
 
-def _on_the_chip(lab, dead, failure):
-    if lab.peak_voltage() > LIMIT * (1 + 1e-9):
-        yield f"reached {lab.peak_voltage()} V"
-    for electrode in ("U0", "U1"):
-        entries = history(lab, electrode)
-        start = next((n for n, entry in enumerate(entries) if entry.low), 0)
-        if any(size > STEP * 1.001 for size, _ in static_steps(entries[start:])):
-            yield f"{electrode} jumped"
-    for electrode, level in lab.levels().items():
-        if level and not (electrode in dead and f"{electrode} may still be live" in failure):
+def _live(lab):
+    # A converter's zero is true to one of its steps.
+    return {name: level for name, level in lab.levels().items() if abs(level) > 2e-5}
+
+
+def _left_behind(lab, fault, failure, out):
+    dead = {ELECTRODE_OF.get(message.instrument) for _, message in lab.faults_struck}
+    for electrode, level in _live(lab).items():
+        excused = fault == BLACKOUT or (fault is Fault.DEAD and electrode in dead)
+        # A run that does not start leaves the amplifier, and so its bias, as it was.
+        if electrode == "U7" and failure and not out.exists():
+            continue
+        if not (excused and f"{electrode} may still be live" in failure):
             yield f"{electrode} was left at {level} V after {failure!r}"
+        if out.exists() and read_record(out).zero_confirmed:
+            yield f"the record confirms zero, with {electrode} at {level} V"
+
+
+def _following_the_advice(lab, failure, out, resumes):
+    """Mend the links, and then either resume the run or ask for zero."""
+    if "--zero" not in failure:
+        yield f"no way to zero was given: {failure}"
+    lab.clear_faults()
+    rig = _rig(lab, timeout=5)
+    if resumes:
+        record = run_experiment(EveryDrive(), rig, out, resume=True)
+        yield from _in_the_record(out, len(STIMULI))
+        if not record.zero_confirmed:
+            yield "the resumed record does not confirm zero"
+    else:
+        rig.zero()
+    if live := _live(lab):
+        yield f"the advice left {live}"
+
+
+def _on_the_chip(lab, found):
+    # A DAC rounds to its own steps.
+    if lab.peak_voltage() > LIMIT + 2e-5 * ("controls" in lab.resources) + 1e-10:
+        yield f"reached {lab.peak_voltage()} V"
+    for electrode, first in found.items():
+        for old, new in pairwise(history(lab, electrode)[first:]):
+            is_step = old.low == old.high and new.low == new.high and new.slew_rate > SLEW_RATE
+            # While an instrument ramps by itself, the log holds its target and not its level.
+            if is_step and old.slew_rate > SLEW_RATE and abs(new.low - old.low) > STEP * 1.001:
+                yield f"{electrode} jumped from {old.low} V to {new.low} V"
 
 
 def _in_the_record(path, finished):

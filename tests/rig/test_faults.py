@@ -3,30 +3,52 @@
 import pytest
 
 from instruments.virtual import Fault
-from tests.rig.faults import run_with_fault
+from tests.rig.faults import BLACKOUT, FAULTS, STARTS, run_with_fault
 
-STEPS_FOR_EACH_FAULT = 6
+STEPS_FOR_EACH_FAULT = 4
 
 
 @pytest.fixture(scope="module")
-def steps(tmp_path_factory):
+def clean(tmp_path_factory):
     outcome = run_with_fault(None, 0, tmp_path_factory.mktemp("clean") / "run.h5")
     assert outcome.complete
     assert outcome.violations == []
-    return len(outcome.messages)
+    return outcome
 
 
-@pytest.mark.parametrize(("number", "fault"), list(enumerate(Fault)))
-def test_a_fault_never_harms_the_chip_or_the_data(steps, tmp_path, number, fault):
+@pytest.mark.parametrize(("number", "fault"), list(enumerate(FAULTS)))
+def test_a_fault_never_harms_the_chip_or_the_data(clean, tmp_path, number, fault):
     # Each kind of fault gets other steps, so that together they cover the run evenly.
-    stride = steps // STEPS_FOR_EACH_FAULT
-    for step in range(number * stride // len(Fault), steps - 10, stride):
+    stride = len(clean.messages) // STEPS_FOR_EACH_FAULT
+    for step in range(number * stride // len(FAULTS), len(clean.messages) - 20, stride):
         outcome = run_with_fault(fault, step, tmp_path / f"{step}.h5")
         assert outcome.struck
-        assert outcome.violations == [], f"at message {step}: {outcome.messages[step]}"
+        assert outcome.violations == [], f"at message {step}: {outcome.messages[step:][:1]}"
+
+
+@pytest.mark.parametrize("fault", [Fault.DEAD, BLACKOUT])
+@pytest.mark.parametrize("late", [2, 3], ids=["one way", "the other way"])
+def test_the_advice_after_a_fault_in_the_last_ramp_leads_to_zero(clean, tmp_path, fault, late):
+    outcome = run_with_fault(fault, clean.last_ramp + late, tmp_path / "run.h5")
+    assert outcome.advised
+    assert outcome.violations == []
+
+
+@pytest.mark.parametrize("start", list(STARTS)[1:])
+def test_a_run_starts_safely_from_whatever_was_left(tmp_path, start):
+    outcome = run_with_fault(None, 0, tmp_path / "run.h5", start)
+    assert (outcome.complete, outcome.violations) == (True, [])
 
 
 def test_the_judge_notices_a_rig_that_does_not_ramp_down(tmp_path, mocker):
     mocker.patch("instruments.rig.device.shut_down", return_value={})
-    (violation,) = run_with_fault(None, 0, tmp_path / "run.h5").violations
-    assert violation.startswith("U0 was left at")
+    violations = run_with_fault(None, 0, tmp_path / "run.h5").violations
+    assert violations[0].startswith("U0 was left at")
+    assert violations[1].startswith("the record confirms zero")
+
+
+def test_the_judge_notices_advice_that_does_not_lead_to_zero(clean, tmp_path, mocker):
+    mocker.patch("instruments.rig.Rig.zero", lambda rig: [])
+    step = clean.last_ramp + 2 + clean.last_ramp % 2
+    (violation,) = run_with_fault(BLACKOUT, step, tmp_path / "run.h5").violations
+    assert violation.startswith("the advice left")

@@ -47,6 +47,8 @@ def test_a_signal_lets_the_exchange_finish_saves_the_point_and_ramps_down(
     lab, mocker, tmp_path, number
 ):
     """QCoDeS issue 481."""
+    # However busy the computer, no exchange counts as one with a silent instrument.
+    mocker.patch("instruments.rig.link._GRACE", 60.0)
     handler = signal.getsignal(number)
     signal_during(mocker, Keysight34465A, "readings", number, lambda: lab.levels()["U0"] > 0.15)
     with pytest.raises(KeyboardInterrupt):

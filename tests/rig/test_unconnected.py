@@ -2,8 +2,6 @@
 
 import json
 import re
-import tomllib
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,9 +20,7 @@ from instruments.rig.recording import cycle_mean, sine_delay, times_of
 from protocols.errors import DeviceError, InputError, LimitError
 from protocols.signals import Constant, Piecewise, Sinusoid
 from protocols.stimulus import Stimulus
-from tests.rig.bench import direct, pulse, sine
-
-EXAMPLE = Path(__file__).parents[2] / "examples" / "rig.toml"
+from tests.rig.bench import direct, example, pulse, sine
 
 
 @pytest.fixture(autouse=True)
@@ -32,20 +28,6 @@ def no_connection(mocker):
     adapter = mocker.patch("instruments.rig.link.VISAAdapter")
     yield
     adapter.assert_not_called()
-
-
-def example(changes=(), path=EXAMPLE):
-    """Return the example rig with dotted keys changed; None removes one."""
-    values = tomllib.loads(EXAMPLE.read_text(encoding="utf-8"))
-    for key, value in dict(changes).items():
-        *parents, last = key.split(".")
-        table = values
-        for parent in parents:
-            table = table[parent]
-        table[last] = value
-        if value is None:
-            del table[last]
-    return RigSettings.from_file_values(values, path)
 
 
 @pytest.mark.parametrize(
