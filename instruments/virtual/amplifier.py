@@ -1,4 +1,4 @@
-"""The analogue behaviour of the SR570 current amplifier."""
+"""The analogue behaviour of a current amplifier."""
 
 import math
 from dataclasses import dataclass
@@ -9,64 +9,34 @@ from instruments.filters import low_pass, noise_of_mean
 from instruments.virtual.course import Sampling
 from protocols.arrays import Floats
 
-# Per decade of sensitivity from 1 pA/V to 1 mA/V: Hz in each mode, A/sqrt(Hz), and ohm.
-_LOW_NOISE_BANDWIDTHS = (10.0, 10.0, 10.0, 15.0, 200.0, 2e3, 2e4, 2e5, 5e5, 1e6)
-_HIGH_BANDWIDTHS = (10.0, 20.0, 100.0, 200.0, 2e3, 2e4, 2e5, 8e5, 1e6, 1e6)
-_NOISE = (5e-15, 5e-15, 5e-15, 1e-14, 6e-14, 1e-13, 6e-13, 2e-12, 6e-11, 1.5e-10)
-_INPUT_OHMS = (1e6, 1e6, 1e6, 1e6, 1e4, 1e4, 100.0, 100.0, 1.0, 1.0)
-OUTPUT_LIMIT = 5.0
-
-
-def one_two_five(index: int) -> float:
-    """Return the index-th of 1, 2, 5, 10, 20 ... pA."""
-    return (1, 2, 5)[index % 3] * 10.0 ** (index // 3 - 12)
-
 
 @dataclass(frozen=True)
 class AmplifierState:
-    """What the amplifier does to the chip's current.
+    """What lies between the output electrode and a meter; by default, a plain wire.
 
     Attributes
     ----------
-    sensitivity
-        The index that ``SENS`` takes.
+    gain
+        Output volts for each ampere that flows in.
+    bandwidth, noise, limit
+        Its own pole in Hz, its input noise in A/sqrt(Hz), and its largest output in V.
+    input_resistance
+        In ohm.
     low_passes, high_passes
-        The corner of each pole of the filter, in Hz.
+        The corner of each pole of its filter, in Hz.
     offset, bias
         The current added at the input, in A, and the voltage put on it, in V.
     """
 
-    sensitivity: int = 18
-    high_bandwidth: bool = False
-    inverted: bool = False
+    gain: float = 1.0
+    bandwidth: float = 1e12
+    noise: float = 0.0
+    limit: float = 1e4
+    input_resistance: float = 0.0
     low_passes: tuple[float, ...] = ()
     high_passes: tuple[float, ...] = ()
     offset: float = 0.0
     bias: float = 0.0
-    blanked: bool = False
-
-    @property
-    def gain(self) -> float:
-        """Output volts for each ampere that flows in."""
-        if self.blanked:
-            return 0.0
-        return (-1 if self.inverted else 1) / one_two_five(self.sensitivity)
-
-    @property
-    def bandwidth(self) -> float:
-        """The -3 dB frequency without the filter, in Hz."""
-        table = _HIGH_BANDWIDTHS if self.high_bandwidth else _LOW_NOISE_BANDWIDTHS
-        return table[self.sensitivity // 3]
-
-    @property
-    def noise(self) -> float:
-        """The input noise, in A/sqrt(Hz)."""
-        return _NOISE[self.sensitivity // 3]
-
-    @property
-    def input_resistance(self) -> float:
-        """From the output electrode to its bias, in ohm."""
-        return _INPUT_OHMS[self.sensitivity // 3]
 
     def filtered(self, edges: Floats, current: Floats, *, periodic: bool) -> Floats:
         """Return the output in V, before noise and clipping, for sample means on the last axis."""

@@ -6,14 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from instruments.virtual.amplifier import OUTPUT_LIMIT, AmplifierState
+from instruments.virtual.amplifier import AmplifierState
 from instruments.virtual.bench import BenchState
 from instruments.virtual.course import SampledVoltage, Sampling
+from instruments.virtual.drift import Drift
 from instruments.virtual.drive import Drive
 from instruments.virtual.faults import Fault, FaultPlan
 from instruments.virtual.slicing import MOST_SLICES, coarsened, resolved, slice_edges, smoothed
 from protocols.arrays import Floats
 from protocols.device import Device
+from protocols.electrodes import Roles
+from protocols.observables import Observable
 from protocols.signals import Constant, Piecewise, Signal, Sinusoid
 from protocols.stimulus import Stimulus
 
@@ -22,14 +25,34 @@ from protocols.stimulus import Stimulus
 _EFFORT = 0.006
 _MOST_PASSES = 64
 _SINE_SLICES = 64
+_JUST_BEFORE = 1e-13
 
 
 class Chip:
-    """A device between the sources and the amplifier."""
+    """A device between the sources and the amplifier.
 
-    def __init__(self, device: Device, faults: FaultPlan, seed: int, loaded: bool) -> None:
+    Parameters
+    ----------
+    stray_capacitance
+        From the input line to the output line, in F.
+    loaded
+        Whether a static current lifts the output through the amplifier's input resistance.
+    """
+
+    def __init__(
+        self,
+        device: Device,
+        roles: Roles,
+        faults: FaultPlan,
+        drift: Drift,
+        *,
+        seed: int,
+        stray_capacitance: float,
+        loaded: bool,
+    ) -> None:
+        self._device, self._roles, self._faults, self._drift = device, roles, faults, drift
+        self._stray = stray_capacitance if roles.read is Observable.CURRENT else 0.0
         self._loaded = loaded
-        self._device, self._faults = device, faults
         self._seeds = np.random.SeedSequence(seed)
         self._plays = 0
         self._recent: dict[Stimulus, int] = {}
@@ -49,8 +72,11 @@ class Chip:
         one repeats one averaged cycle, so that the cost does not grow with the span.
         """
         drive = setup.drive
+        # A rig reads its zero before the first point, which must not count as one.
+        if self._drift.point >= 0 or any((*drive.signal.extremes(), *setup.aims[:-1])):
+            self._drift.visit((drive, setup.aims))
         if self._faults.spoils(Fault.OVERLOAD):
-            return SampledVoltage(np.array([0.0, 1.0]), np.array([2 * OUTPUT_LIMIT]))
+            return SampledVoltage(np.array([0.0, 1.0]), np.array([2 * setup.amplifier.limit]))
         if drive.period is None or isinstance(drive.signal, Constant):
             return self._static(setup, stop - start, static_slices)
         if drive.burst == 1 and isinstance(drive.signal, Piecewise):
@@ -66,22 +92,24 @@ class Chip:
         drive = Constant(setup.drive.idle)
         current = self._play(setup, drive, edges)
         if self._loaded and (lift := setup.amplifier.input_resistance * float(current.mean())):
-            current = self._play(_lifted(setup, lift), drive, edges)
+            current = self._play(self._lifted(setup, lift), drive, edges)
             # The chip and the amplifier divide the voltage; this is exact for an ohmic chip.
             rest = setup.amplifier.input_resistance * float(current.mean()) / lift
-            current = self._play(_lifted(setup, lift / (2 - min(rest, 1.0))), drive, edges)
+            current = self._play(self._lifted(setup, lift / (2 - min(rest, 1.0))), drive, edges)
         return SampledVoltage(edges, setup.amplifier.filtered(edges, current, periodic=True))
 
     def _steady(self, setup: BenchState, period: float) -> SampledVoltage:
         signal = setup.drive.signal
         if isinstance(signal, Piecewise):
             edges = slice_edges(signal, period)
-            current = self._play(setup, coarsened(signal, edges), edges)
+            signal = coarsened(signal, edges)
+            current = self._play(setup, signal, edges)
             edges, current = resolved(edges, current, setup.amplifier.time_constants())
         else:
             edges = np.linspace(0, period, _SINE_SLICES + 1)
             current = smoothed(self._play(setup, signal, edges))
             edges = np.linspace(0, period, len(current) + 1)
+        current = current + self._stray_current(signal, edges, periodic=True)
         return SampledVoltage(edges, setup.amplifier.filtered(edges, current, periodic=True))
 
     def _single_shot(
@@ -96,16 +124,31 @@ class Chip:
         drive = Piecewise(times, [idle, *table.levels, idle], table.interpolation)
         current = self._play(setup, drive, edges, periodic=False)
         edges, current = resolved(edges[1:] - lead, current[1:], setup.amplifier.time_constants())
+        current = current + self._stray_current(drive, edges + lead, periodic=False)
         output = setup.amplifier.filtered(edges, current, periodic=False)
         begin = int(np.abs(edges - lead).argmin())
         return SampledVoltage(edges[begin:] - edges[begin], output[begin:], 1, output[0])
 
+    def _lifted(self, setup: BenchState, lift: float) -> BenchState:
+        output = self._roles.output
+        return replace(setup, levels={**setup.levels, output: setup.levels[output] + lift})
+
+    def _stray_current(self, drive: Signal, edges: Floats, *, periodic: bool) -> Floats:
+        """Return C dU/dt in each slice, in A. A step counts in the slice that it begins."""
+        # Rounding must not move a step to the slice before, which is far longer.
+        volts = drive.at(edges - _JUST_BEFORE * edges[-1])
+        if periodic:
+            volts[0] = volts[-1]
+        return self._stray * np.diff(volts) / np.diff(edges)
+
     def _play(
         self, setup: BenchState, drive: Signal, edges: Floats, periodic: bool = True
     ) -> Floats:
-        """Return the chip's current in each slice, in A."""
-        voltages = (drive, *map(Constant, setup.levels))
-        stimulus = Stimulus(voltages, tuple(edges), setup.temperature, periodic, repeats=1)
+        """Return the chip's current in each slice, in A, or else its output's voltage in V."""
+        signals = {**setup.levels, str(self._roles.input): drive}
+        stimulus = Stimulus.by_name(
+            self._roles, signals, edges, temperature=setup.temperature, periodic=periodic, repeats=1
+        )
         count = "cycles" if periodic else "repeats"
         with self._lock:
             # A chip that carries its charges needs no settling for a shot that is only repeated.
@@ -117,7 +160,7 @@ class Chip:
             self._plays += 1
             played = stimulus.replace(draw=(self._plays,), **{count: self._recent[stimulus]})
             played = played.replace(settle_cycles=0) if settled else played
-            return self._device.acquire(played).current
+            return self._drift.play(self._device, played).response
 
     def _passes(self, stimulus: Stimulus, count: str) -> int:
         one, two = (self._device.duration(stimulus.replace(**{count: n})) for n in (1, 2))
@@ -127,10 +170,6 @@ class Chip:
         """Play zero volts, so that a twin compiles before a client waits for it."""
         self._static(replace(setup, drive=Drive()), 1e-3, 1)
         self._steady(replace(setup, drive=Drive(Sinusoid(1e-9, 1e6), 1e-6)), 1e-6)
-
-
-def _lifted(setup: BenchState, lift: float) -> BenchState:
-    return replace(setup, levels=(*setup.levels[:-1], setup.levels[-1] + lift))
 
 
 def amplified(
@@ -143,4 +182,4 @@ def amplified(
     """Return the samples of the amplifier's output, in V, with its noise and its limit."""
     signal = np.mean([course.sample(sampling) for course in courses], axis=0)
     noise = amplifier.draw_noise(sampling, generator) / math.sqrt(averages)
-    return np.clip(signal + noise, -OUTPUT_LIMIT, OUTPUT_LIMIT)
+    return np.clip(signal + noise, -amplifier.limit, amplifier.limit)

@@ -48,6 +48,8 @@ class Option:
     notation: str
     read: Parameter
     default: float | str | bool
+    ends: str | None = None
+    """The name of a switch, such as autoranging, that setting it turns off."""
 
 
 @dataclass(frozen=True)
@@ -80,9 +82,12 @@ class Emulator:
     ignored: ClassVar[tuple[str, ...]] = ()
     channels: ClassVar[int] = 1
     terminator: ClassVar[bytes] = b"\n"
+    separator: ClassVar[bytes] = b";"
     error_format: ClassVar[str] = '{:+d},"{}"'
     measures: ClassVar[bool] = False
     """Whether its readings depend on what other instruments were told."""
+    sources: ClassVar[bool] = True
+    """Whether what it is told can change the chip's voltages, or other instruments' readings."""
 
     def __init__(self) -> None:
         self.values: dict[tuple[str, int], Any] = {}
@@ -110,7 +115,7 @@ class Emulator:
                     continue
                 if reply is not None:
                     replies.append(self._encode(reply))
-        return b";".join(replies) if replies else None
+        return self.separator.join(replies) if replies else None
 
     def report(self, error: ScpiError) -> None:
         """Queue an error and set its bit in the event status register."""
@@ -285,6 +290,8 @@ def _table_routes(header: str) -> Iterator[tuple[str, Callable[..., Reply]]]:
 def _option_routes(name: str, option: Option) -> Iterator[tuple[str, Callable[..., Reply]]]:
     def store(emulator: Emulator, argument: Argument, *, channel: int) -> None:
         emulator.values[name, channel] = option.read(argument)
+        if option.ends:
+            emulator.values[option.ends, channel] = False
 
     def recall(emulator: Emulator, *, channel: int) -> Reply:
         return emulator.get(name, channel)

@@ -31,7 +31,7 @@ _CYCLES = Integer(1, 1e8, names={"INFinity": math.inf})
 
 
 class Generator(OutputStage):
-    """Channel 1 drives U0, and its sync the scope's external trigger. Channel 2 is unwired."""
+    """Channel 1 drives the input, and its sync a trigger or a reference. Channel 2 is unwired."""
 
     identity = "Agilent Technologies,33522B,MY57800256,5.00-1.19-2.00-58-00"
     options: ClassVar = OutputStage.options | {

@@ -45,7 +45,7 @@ class GS200(Emulator):
         "PROGram:LOAD?": '""',
     }
 
-    def __init__(self, bench: Wiring, electrode: int) -> None:
+    def __init__(self, bench: Wiring, electrode: str) -> None:
         self._bench, self._electrode = bench, electrode
         super().__init__()
 

@@ -1,70 +1,111 @@
 """A rack of emulated instruments around one chip."""
 
+import math
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 from instruments.virtual import rig_file
-from instruments.virtual.bench import LogEntry, Wiring
+from instruments.virtual.bench import Wiring
 from instruments.virtual.chip import Chip
-from instruments.virtual.emulator import Emulator
+from instruments.virtual.drift import Change, Drift
 from instruments.virtual.faults import Fault, FaultPlan, Injection, Message
-from instruments.virtual.generator import Generator
-from instruments.virtual.gs200 import GS200
-from instruments.virtual.lakeshore import LakeShore336, LakeShore372
-from instruments.virtual.qdac2 import QDAC2
-from instruments.virtual.scope import Scope
+from instruments.virtual.racks import Room, build, find_rack
+from instruments.virtual.roles import choose_roles, gates_of
 from instruments.virtual.server import HOST, Server
-from instruments.virtual.sr570 import SR570
-from instruments.virtual.voltmeter import Voltmeter
+from instruments.virtual.voltage_log import LogEntry
 from protocols.device import Device
 from protocols.errors import DeviceError, InputError
-from protocols.stimulus import CONTROLS, ELECTRODES
+from protocols.units import parse_quantity
 
-_THERMOMETERS = {"372": LakeShore372, "336": LakeShore336}
+_USUAL_TEMPERATURE = 0.1
 
 
 class VirtualLab:
-    """Serves the default rack as SCPI instruments on free loopback ports, inside a ``with`` block.
+    """Serves a rack as SCPI instruments on free loopback ports, inside a ``with`` block.
 
     Parameters
     ----------
     chip
         Any device; a twin should have ``memory="carried"``.
+    input, output, floating, read
+        How its electrodes are wired, as in an experiment. The others are the controls.
+    rack, model, extras
+        "scope", "source-meter" (model "2450" or "2400") or "lock-in" ("SR860" or "SR830"), which
+        can also have an "amplifier" and a "generator".
     controls, thermometer
-        Six GS200 or one QDAC-II; a Lake Shore 372 or 336.
+        "gs200", "qdac2" or "none"; "372", "336" or "none". By default, what the rack has.
     temperature
         Where the cryostat starts, in K; by default the chip's own, or else 0.1 K.
+    stray_capacitance, amplifier_bandwidth
+        From the input line to the output line, and in place of the amplifier's own: in F and Hz,
+        or as texts with units.
+    input_resistance
+        Whether a static current lifts the output through the amplifier's input resistance.
+    drift, jumps
+        How the chip changes from each point to the next, and at points numbered from 0: each a
+        `Change`, or a text such as "5 pA". A point is a reading at new voltages or a new
+        temperature, counted from the first away from 0 V.
     seed
         Fixes the instruments' noise.
     log_file
         A new CSV file that gets the whole voltage log as it grows.
     history
         How many of the latest messages, faults and changes of voltage stay in memory.
-    input_resistance
-        Whether the current lifts the output electrode through the amplifier's input resistance.
+
+    Attributes
+    ----------
+    roles
+        Which electrode is wired as what.
     """
 
     def __init__(
         self,
         chip: Device,
         *,
-        controls: Literal["gs200", "qdac2"] = "gs200",
-        thermometer: Literal["372", "336"] = "372",
+        input: str | None = None,
+        output: str | None = None,
+        floating: Sequence[str] = (),
+        read: str = "current",
+        rack: str = "scope",
+        model: str | None = None,
+        extras: Collection[str] = (),
+        controls: str | None = None,
+        thermometer: str | None = None,
         temperature: float | None = None,
+        stray_capacitance: float | str | None = None,
+        amplifier_bandwidth: float | str | None = None,
+        input_resistance: bool = False,
+        drift: Change | str | None = None,
+        jumps: Mapping[int, Change | str] | None = None,
         seed: int = 0,
         log_file: Path | str | None = None,
         history: int = 50_000,
-        input_resistance: bool = False,
     ) -> None:
-        if controls not in ("gs200", "qdac2") or thermometer not in _THERMOMETERS:
-            raise InputError('controls is "gs200" or "qdac2", and thermometer "372" or "336".')
-        own = chip.settings().get("temperature", 0.1)
-        self._device, self._thermometer, self._log_file = chip, thermometer, log_file
+        chosen = find_rack(rack).chosen(model, controls, thermometer, extras)
+        self.roles = choose_roles(chip, input, output, floating, read)
+        if temperature is None:
+            temperature = chip.settings().get("temperature", _USUAL_TEMPERATURE)
+        self._device, self._log_file = chip, log_file
+        self._stray = _size(stray_capacitance, "F", "A stray capacitance")
         self._faults = FaultPlan(history)
-        self._bench = Wiring(float(own if temperature is None else temperature), history)
-        self._chip = Chip(chip, self._faults, seed, input_resistance)
-        self._emulators = self._rack(controls)
+        self._bench = Wiring(self.roles, float(temperature), history)
+        self._drift = Drift(self.roles.electrodes, drift, jumps)
+        self._chip = Chip(
+            chip,
+            self.roles,
+            self._faults,
+            self._drift,
+            seed=seed,
+            stray_capacitance=self._stray,
+            loaded=input_resistance,
+        )
+        bandwidth = _size(amplifier_bandwidth, "Hz", "An amplifier's bandwidth")
+        if amplifier_bandwidth is not None and not bandwidth:
+            raise InputError("An amplifier's bandwidth is above 0 Hz.")
+        self._slots = build(Room(self._bench, self._chip, self._faults, chosen, bandwidth or None))
+        self._emulators = {slot.name: slot.emulator for slot in self._slots}
         self._running: Server | None = None
         self._stack = ExitStack()
 
@@ -73,7 +114,7 @@ class VirtualLab:
             stack.enter_context(self._device)
             self._chip.warm_up(self._bench.setup())
             if self._log_file:
-                stack.enter_context(self._bench.logging_to(Path(self._log_file)))
+                stack.enter_context(self._bench.log.writing_to(Path(self._log_file)))
             self._running = Server(self._emulators, self._faults)
             stack.callback(self._running.close)
             self._stack = stack.pop_all()
@@ -93,8 +134,17 @@ class VirtualLab:
 
     def rig_values(self) -> dict[str, Any]:
         """Return the values of its rig file."""
-        threshold = self._device.capabilities.threshold
-        return rig_file.rig_values(self.resources, self._thermometer, threshold)
+        bath = None if "thermometer" in self._emulators else self._bench.temperature.target
+        stated = {
+            "threshold": (self._device.capabilities.threshold, "V"),
+            "temperature": (bath, "K"),
+            "stray_capacitance": (self._stray, "F"),
+        }
+        return {
+            "kind": "rig",
+            **{key: f"{value!r} {unit}" for key, (value, unit) in stated.items() if value},
+            **rig_file.rig_values(self._slots, self.resources, self.roles, gates_of(self._device)),
+        }
 
     def write_rig(self, path: Path | str) -> None:
         """Write its rig file, which appears whole or not at all, and replaces nothing."""
@@ -116,12 +166,12 @@ class VirtualLab:
     def voltage_log(self) -> list[LogEntry]:
         """The latest changes of a voltage on the chip, in order."""
         self._catch_up()
-        return self._bench.log
+        return self._bench.log.entries
 
     def peak_voltage(self, electrode: str | None = None) -> float:
         """Return the largest magnitude that an electrode, or any, has had, in V."""
         self._catch_up()
-        peaks = self._bench.peaks
+        peaks = self._bench.log.peaks
         return max(peaks.values()) if electrode is None else peaks.get(electrode, 0.0)
 
     @property
@@ -135,6 +185,10 @@ class VirtualLab:
         """Each injected fault that has struck, with the message that it struck."""
         self._catch_up()
         return self._faults.struck
+
+    def jump(self, size: Change | str) -> None:
+        """Change the chip for good from the next reading on, by "5 pA", "10 %" or "U1=3 mV"."""
+        self._drift.jump(size)
 
     def inject(
         self,
@@ -171,13 +225,10 @@ class VirtualLab:
             raise InputError(f"The lab has no {instrument!r}; choose from {', '.join(names)}.")
         return instrument
 
-    def _rack(self, controls: str) -> dict[str, Emulator]:
-        bench, chip = self._bench, self._chip
-        sources: dict[str, Emulator] = {ELECTRODES[n]: GS200(bench, n) for n in CONTROLS}
-        return ({"controls": QDAC2(bench)} if controls == "qdac2" else sources) | {
-            "generator": Generator(bench),
-            "amplifier": SR570(bench),
-            "scope": Scope(bench, chip, self._faults),
-            "voltmeter": Voltmeter(bench, chip),
-            "thermometer": _THERMOMETERS[self._thermometer](bench),
-        }
+
+def _size(given: float | str | None, unit: str, what: str) -> float:
+    """Return a quantity of zero or more in its SI unit; 0 for None."""
+    size = parse_quantity(given, unit) if isinstance(given, str) else float(given or 0)
+    if not 0 <= size < math.inf:
+        raise InputError(f"{what} is a finite size of 0 {unit} or more, not {given}.")
+    return size

@@ -1,12 +1,12 @@
 """The QDevil QDAC-II, a 24-channel voltage source."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 from instruments.virtual.bench import Ramp, Wiring
 from instruments.virtual.emulator import Emulator, Option, command
 from instruments.virtual.scpi import Argument, Choice, Integer, Numeric, label
-from protocols.stimulus import CONTROLS
 
 _SPANS = {"LOW": 2.0, "HIGH": 10.0}
 _BITS = 20
@@ -18,7 +18,7 @@ _SLEW = Numeric(0.01, 2e7, names={"INFinity": math.inf})
 
 
 class QDAC2(Emulator):
-    """Channel n sets control Un. Its outputs are always on."""
+    """Its channels set some electrodes, in turn. Its outputs are always on."""
 
     identity = "QDevil, QDAC-II, A001234, 11-1.14"
     error_format = '{:d}, "{}"'
@@ -51,8 +51,8 @@ class QDAC2(Emulator):
     }
     ignored = ("ABORt", "SOURce#:DC:ABORt", "SENSe#:ABORt", "TRACe:REMove:ALL")
 
-    def __init__(self, bench: Wiring) -> None:
-        self._bench = bench
+    def __init__(self, bench: Wiring, electrodes: Sequence[str]) -> None:
+        self._bench, self._electrodes = bench, electrodes
         super().__init__()
 
     def reset(self) -> None:
@@ -67,9 +67,9 @@ class QDAC2(Emulator):
 
     def changed(self, cause: str) -> None:
         """Put the levels on the electrodes."""
-        for electrode in CONTROLS:
-            lag = 1 / (2 * math.pi * _FILTERS[self.get("filter", electrode)])
-            self._bench.set_level(electrode, self._levels[electrode], cause, lag)
+        for channel, electrode in enumerate(self._electrodes, 1):
+            lag = 1 / (2 * math.pi * _FILTERS[self.get("filter", channel)])
+            self._bench.set_level(electrode, self._levels[channel], cause, lag)
 
     @command(_VOLTAGE)
     def _set_level(self, channel: int, argument: Argument) -> None:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from protocols.device import Capabilities, Device
+from protocols.electrodes import PAPER_INPUT, PAPER_OUTPUT
 from protocols.errors import InputError
-from protocols.stimulus import OUTPUT, Observable, Stimulus
+from protocols.observables import Observable
+from protocols.stimulus import Stimulus
 from protocols.trace import Trace, pool
 
 
@@ -37,7 +39,8 @@ class Resistor(Device):
         self.check(stimulus)
         edges = stimulus.grid
         drive = stimulus.drive.mean(edges)
-        current = (drive - stimulus.voltages[OUTPUT].mean(edges)) / self.resistance
+        high, low = (stimulus.signal(name).mean(edges) for name in (PAPER_INPUT, PAPER_OUTPUT))
+        current = (high - low) / self.resistance
         repeats = np.broadcast_to(current, (stimulus.repeats, len(current)))
         batches, weights = pool(repeats, np.full(stimulus.repeats, float(stimulus.cycles)))
         return Trace(

@@ -1,59 +1,53 @@
 """The rig file that describes a virtual lab."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from instruments.virtual.racks import Keys, Slot
+from protocols.electrodes import PAPER_ELECTRODES, PAPER_OUTPUT, Roles
 from protocols.errors import InputError
-from protocols.stimulus import CONTROLS, ELECTRODES
 
 _HEADER = "# A virtual lab. Its addresses work only while that lab is running.\n"
-# The chip is simulated while the reply of the scope or the multimeter is awaited.
-_PATIENCE = "20 s"
 
 
 def rig_values(
-    resources: Mapping[str, str], thermometer: str, threshold: float | None
+    slots: Sequence[Slot], resources: Mapping[str, str], roles: Roles, gates: Collection[str]
 ) -> dict[str, Any]:
-    """Return the values of a rig file for the instruments at `resources`."""
-
-    def table(name: str, model: str, **keys: Any) -> dict[str, Any]:
-        return {"model": model, "resource": resources[name], **keys}
-
-    controls = {ELECTRODES[number]: number for number in CONTROLS}
-    if "controls" in resources:
-        sources = {"controls": table("controls", "QDAC-II")}
-        wiring = {name: {"source": "controls", "channel": n} for name, n in controls.items()}
-    else:
-        sources = {name: table(name, "GS200") for name in controls}
-        wiring = {name: {"source": name} for name in controls}
-    return {
-        "kind": "rig",
-        **({"threshold": f"{threshold!r} V"} if threshold else {}),
-        "limits": {"voltage": "0.5 V", "slew_rate": "10 V/s"},
-        "wiring": {"U0": {"source": "generator", "channel": 1}, **wiring},
-        "sources": sources,
-        "generator": table("generator", "33522B"),
-        # 20 kHz passes the harmonics of 1 kHz, and its noise lets averages see below a scope step.
-        "amplifier": table(
-            "amplifier",
-            "SR570",
-            sensitivity="100 nA/V",
-            mode="high_bandwidth",
-            noise="100 fA/sqrt(Hz)",
-        ),
-        "scope": table(
-            "scope", "DSO-X 3024T", drive_channel=1, response_channel=2, timeout=_PATIENCE
-        ),
-        "multimeter": table("voltmeter", "34465A", line_cycles=10, timeout=_PATIENCE),
-        "thermometer": table(
-            "thermometer", f"Lake Shore {thermometer}", stable_time="0.1 s", message_gap="0 s"
-        ),
+    """Return the tables of a rig file for instruments at `resources`."""
+    wiring = _wiring(slots, roles)
+    # A gate couples weakly, so it takes volts to move the charge by a few electrons.
+    wide = [name for name in roles.controls if name in gates and wiring[name] != "ground"]
+    limits = {"voltage": "0.5 V", "slew_rate": "10 V/s"}
+    values: dict[str, Any] = {
+        "limits": limits | {name: {"voltage": "5 V"} for name in wide},
+        "wiring": wiring,
     }
+    for slot in slots:
+        *parents, name = slot.table
+        parent = values.setdefault(parents[0], {}) if parents else values
+        parent[name] = {"model": slot.keys["model"], "resource": resources[slot.name], **slot.keys}
+    return values
+
+
+def _wiring(slots: Sequence[Slot], roles: Roles) -> dict[str, Keys | str]:
+    wiring: dict[str, Keys | str] = {}
+    for name in roles.electrodes:
+        # Of two meters on one lead, the first is named.
+        wires = [slot.wires.get(name, {}) for slot in reversed(slots)]
+        keys = {key: value for wire in wires for key, value in wire.items()}
+        if keys.keys() == {"meter"}:
+            wiring[name] = str(keys["meter"])
+        else:
+            wiring[name] = keys or ("open" if name in roles.floating else "ground")
+    if roles.electrodes == PAPER_ELECTRODES and wiring[PAPER_OUTPUT] == "amplifier":
+        # A rig assumes this much.
+        del wiring[PAPER_OUTPUT]
+    return wiring
 
 
 def write(path: Path, values: Mapping[str, Any]) -> None:

@@ -34,7 +34,7 @@ class Scope(ScopeControls):
     """Channel 1 shows the drive, channel 2 the amplifier, and EXT gets the generator's sync."""
 
     identity = "KEYSIGHT TECHNOLOGIES,DSO-X 3024T,MY57452230,07.30.2019051434"
-    measures = True
+    measures, sources = True, False
     options: ClassVar = ScopeControls.options | {
         "source": Option("WAVeform:SOURce", _CHANNEL, "CHAN1"),
         "format": Option("WAVeform:FORMat", Choice("BYTE|WORD|ASCii"), "BYTE"),

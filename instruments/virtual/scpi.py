@@ -23,6 +23,7 @@ _ERROR_TEXTS = {
     -161: "Invalid block data",
     -200: "Execution error",
     -211: "Trigger ignored",
+    -214: "Trigger deadlock",
     -221: "Settings conflict",
     -222: "Data out of range",
     -223: "Too much data",
@@ -32,6 +33,8 @@ _ERROR_TEXTS = {
     -350: "Queue overflow",
     785: "Specified arb waveform does not exist",
     786: "Specified arb waveform already exists",
+    803: "Not permitted with OUTPUT off",
+    824: "Cannot exceed compliance range",
 }
 _LONGEST_LABEL = 64
 _MULTIPLIERS = {"": 1.0, "G": 1e9, "MA": 1e6, "K": 1e3, "M": 1e-3, "U": 1e-6, "N": 1e-9, "P": 1e-12}
@@ -184,6 +187,11 @@ class Choice:
             return self._forms[text_of(argument).upper()]
         except KeyError:
             raise ScpiError(-224) from None
+
+
+def switch_or_once(argument: Argument, /) -> bool:
+    """Read a switch; ONCE acts now and leaves it off."""
+    return text_of(argument).upper() != "ONCE" and switch(argument)
 
 
 def label(argument: Argument, /) -> str:

@@ -41,14 +41,15 @@ class Server:
             self._callers.register(listener, selectors.EVENT_READ, name)
         self._thread.start()
 
-    def catch_up(self) -> None:
+    def catch_up(self, reader: Emulator | None = None) -> None:
         """Wait until the sources and the amplifier have acted on all that was sent to them.
 
         A real reading is slow enough for that. Here it could overtake a command on another socket.
         """
         self._accept()
         deadline = time.monotonic() + _CATCH_UP_TIME
-        sources = [link for link in self._links if not link.emulator.measures]
+        sources = [link for link in self._links if link.emulator.sources]
+        sources = [link for link in sources if link.emulator is not reader]
         while not all(link.idle() for link in sources) and time.monotonic() < deadline:
             time.sleep(1e-4)
 
@@ -159,7 +160,7 @@ class _Link(threading.Thread):
 
     def _execute(self, message: bytes) -> bytes | None:
         if self.emulator.measures:
-            self._server.catch_up()
+            self._server.catch_up(self.emulator)
         try:
             return self.emulator.execute(message, self._abandoned)
         except OSError:

@@ -1,4 +1,4 @@
-"""The Keysight 34465A multimeter, on the amplifier's output."""
+"""The Keysight 34465A multimeter, on the amplifier's output or on a floating electrode."""
 
 from typing import ClassVar
 
@@ -17,6 +17,7 @@ from instruments.virtual.scpi import (
     ScpiError,
     label,
     switch,
+    switch_or_once,
     text_of,
 )
 
@@ -31,21 +32,16 @@ _NOISE = 2e-7
 _DC = "[SENSe:]VOLTage[:DC]:"
 
 
-def _switch_or_once(argument: Argument, /) -> bool:
-    """Read a switch; ONCE acts now and leaves it off."""
-    return text_of(argument).upper() != "ONCE" and switch(argument)
-
-
 class Voltmeter(Emulator):
     """Measures DC volts only."""
 
     identity = "Keysight Technologies,34465A,MY54505281,A.03.00-02.40-03.00-00.52-02-01"
-    measures = True
+    measures, sources = True, False
     options: ClassVar = {
         "range": Option(_DC + "RANGe", Numeric(0, 1000, "V", {"DEFault": 1000}), 1000.0),
-        "autorange": Option(_DC + "RANGe:AUTO", _switch_or_once, True),
+        "autorange": Option(_DC + "RANGe:AUTO", switch_or_once, True),
         "line_cycles": Option(_DC + "NPLCycles", Numeric(0.02, 100, names={"DEFault": 10}), 10.0),
-        "autozero": Option(_DC + "ZERO:AUTO", _switch_or_once, True),
+        "autozero": Option(_DC + "ZERO:AUTO", switch_or_once, True),
         "high_impedance": Option(_DC + "IMPedance:AUTO", switch, False),
         "samples": Option("SAMPle:COUNt", Integer(1, 1e9), 1),
         "triggers": Option("TRIGger:COUNt", Integer(1, 1e9), 1),

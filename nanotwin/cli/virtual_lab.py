@@ -22,8 +22,20 @@ def command(
     write_rig: Path,
     twin: Path | None = None,
     resistor: str | None = None,
-    controls: Literal["gs200", "qdac2"] = "gs200",
-    thermometer: Literal["372", "336"] = "372",
+    input: str | None = None,
+    output: str | None = None,
+    floating: tuple[str, ...] = (),
+    read: Literal["current", "voltage"] = "current",
+    rack: Literal["scope", "source-meter", "lock-in"] = "scope",
+    model: str | None = None,
+    add: tuple[str, ...] = (),
+    controls: Literal["gs200", "qdac2", "none"] | None = None,
+    thermometer: Literal["372", "336", "none"] | None = None,
+    stray_capacitance: str | None = None,
+    amplifier_bandwidth: str | None = None,
+    input_resistance: bool = False,
+    drift: str | None = None,
+    jump: tuple[str, ...] = (),
     log: Path | None = None,
     fault: tuple[str, ...] = (),
 ) -> None:
@@ -37,10 +49,38 @@ def command(
         The twin file of the chip; by default the 9 x 9 network.
     resistor
         A resistance such as "100 MOhm", to take the chip's place.
+    input
+        The electrode that is driven; by default U0, S, or the first lead.
+    output
+        The electrode that is read; by default U7, D, or the last lead.
+    floating
+        An electrode to leave unconnected. May be repeated.
+    read
+        What is read at the output, which floats for a voltage.
+    rack
+        Generator, amplifier, scope and multimeter; one source meter; or a lock-in.
+    model
+        2450 (the default) or 2400 for a source meter; SR860 (the default) or SR830 for a lock-in.
+    add
+        For a lock-in: an amplifier with a multimeter, or a generator that drives the chip.
+        May be repeated.
     controls
-        Six Yokogawa GS200, or one QDAC-II.
+        A Yokogawa GS200 for each other electrode, QDAC-II channels, or none, which grounds them.
+        By default GS200, but none beside a source meter.
     thermometer
-        The Lake Shore model.
+        The Lake Shore model. By default 372, but none beside a source meter.
+    stray_capacitance
+        From the input line to the output line, such as "1 pF".
+    amplifier_bandwidth
+        In place of the amplifier's own, such as "1.1 kHz".
+    input_resistance
+        Let a static current lift the output through the amplifier's input resistance.
+    drift
+        How the chip changes from each point to the next: a current, a share, or a shift of an
+        electrode's voltage, such as "0.1 pA", "0.5 %" or "U1=0.1 mV".
+    jump
+        POINT:SIZE, such as "40:5 pA": a lasting change from that point on, counted from 0.
+        May be repeated.
     log
         A CSV file to create, which gets every voltage that reaches the chip.
     fault
@@ -58,13 +98,31 @@ def command(
         require_new(path)
         path.parent.mkdir(parents=True, exist_ok=True)
     lab = VirtualLab(
-        _chip(twin, resistor), controls=controls, thermometer=thermometer, log_file=log
+        _chip(twin, resistor),
+        input=input,
+        output=output,
+        floating=floating,
+        read=read,
+        rack=rack,
+        model=model,
+        extras=add,
+        controls=controls,
+        thermometer=thermometer,
+        stray_capacitance=stray_capacitance,
+        amplifier_bandwidth=amplifier_bandwidth,
+        input_resistance=input_resistance,
+        drift=drift,
+        jumps=_jumps(jump),
+        log_file=log,
+        # Nobody can ask a command for its history, and --log keeps every voltage.
+        history=1,
     )
     for text in fault:
         _inject(lab, text)
     with _interruptible(), suppress(KeyboardInterrupt), lab:
         print_table(("instrument", "resource"), lab.resources.items())
         lab.write_rig(write_rig)
+        print_note(f"{lab.roles.input} is the input, and the {read} of {lab.roles.output} is read.")
         print_note(f"Wrote {write_rig}. Serving until Ctrl-C.")
         while True:
             time.sleep(0.2)
@@ -96,6 +154,19 @@ def _chip(twin: Path | None, resistor: str | None) -> "Device":
     if not isinstance(device, Twin):
         raise InputError(f'{twin}: --twin takes a file with kind = "twin".')
     return Twin(device.description.replace(memory="carried"))
+
+
+def _jumps(texts: tuple[str, ...]) -> dict[int, str]:
+    jumps = {}
+    for text in texts:
+        point, _, size = text.partition(":")
+        if not point.strip().isdecimal() or int(point) in jumps:
+            raise InputError(
+                f'--jump {text!r}: write the number of a point and a size, like "40:5 pA", '
+                "and name each point once."
+            )
+        jumps[int(point)] = size
+    return jumps
 
 
 def _inject(lab: "VirtualLab", text: str) -> None:

@@ -57,6 +57,10 @@ def test_it_serves_a_run_and_stops_cleanly(tmp_path, stop, options, threshold):
         (["--write-rig", "new", "--twin", "absent"], "does not exist"),
         (["--write-rig", "new", "--resistor", "1 GOhm", "--fault", "drop:soon"], "drop:200"),
         (["--write-rig", "new", "--resistor", "1 GOhm", "--fault", "drop:1:dmm"], "voltmeter"),
+        (["--write-rig", "new", "--resistor", "1 GOhm", "--jump", "5 pA"], "40:5 pA"),
+        (["--write-rig", "new", "--resistor", "1 GOhm", "--drift", "1"], "10 %"),
+        (["--write-rig", "new", "--resistor", "1 GOhm", "--output", "D"], "U6, U7"),
+        (["--write-rig", "new", "--resistor", "1 GOhm", "--model", "2400"], "no such choice"),
     ],
 )
 def test_bad_options_are_refused_and_write_nothing(tmp_path, monkeypatch, capsys, options, message):
