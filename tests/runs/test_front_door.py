@@ -135,7 +135,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(line, words, capsys, unplugge
 
 
 def test_a_failing_device_exits_with_1_and_tells_how_to_go_on(capsys, mocker):
-    mocker.patch("nanotwin.api.load_device", return_value=Resistor(fail_at=0))
+    mocker.patch("nanotwin.devices.load_device", return_value=Resistor(fail_at=0))
     assert main(["run", "sine.toml", "--out", "a.h5"]) == 1
     assert capsys.readouterr().err.splitlines() == [
         "Error: The cable fell out.",

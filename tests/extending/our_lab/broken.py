@@ -1,0 +1,1 @@
+raise ImportError("This plug-in needs a library that is missing.")
