@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from protocols.analysis.noise import SIGNIFICANCE
-from protocols.analysis.rows import Row, grouped, moment_of, temperature_of, voltages_of
+from protocols.analysis.rows import Row, grouped, temperature_of, voltages_of
 from protocols.measurement import Point
 from protocols.trace import Estimate, Trace, jackknife_error
 
@@ -33,7 +33,7 @@ def mean_responses(traces: Sequence[Trace]) -> Estimate:
 
 
 def static_rows(points: Sequence[Point]) -> list[Row]:
-    """Return the voltages, temperature, response and moment of each point."""
+    """Return the voltages, temperature and response of each point."""
     values, errors = mean_responses([point.trace for point in points])
     return [
         {
@@ -41,7 +41,6 @@ def static_rows(points: Sequence[Point]) -> list[Row]:
             "temperature": temperature_of(point),
             str(point.trace.quantity): value,
             f"{point.trace.quantity}_error": error,
-            **moment_of(point),
         }
         for point, value, error in zip(points, values.tolist(), errors.tolist(), strict=True)
     ]

@@ -10,8 +10,10 @@ from protocols.analysis.harmonics import Spectrum
 from protocols.analysis.noise import estimate_of, largest_shift, widened
 from protocols.analysis.rows import Row, entries
 from protocols.analysis.sine_metrics import SineMetrics
+from protocols.analysis.stability import Stability
 from protocols.analysis.volume import (
     FEATURE_HARMONICS,
+    Drift,
     HarmonicFeatures,
     Scale,
     features,
@@ -35,23 +37,33 @@ def feature_entries(metrics: SineMetrics) -> Row:
     return row
 
 
-def recorded_cloud(sweep: Sequence[SineMetrics]) -> HarmonicFeatures:
+def drift_of(stability: Stability, witnesses: Sequence[SineMetrics]) -> Drift:
+    """Return how much a chip changed, given the metrics of the two points that show it."""
+    moved = [features(with_feature_harmonics(one).recorded)[0] for one in witnesses]
+    distance = np.linalg.norm(moved[1] - moved[0]) if moved else 0.0
+    return Drift(stability.doubt(1.0), float(np.nan_to_num(distance)))
+
+
+def recorded_cloud(sweep: Sequence[SineMetrics], drift: Drift) -> HarmonicFeatures:
     """Return the features of the output as it was recorded."""
-    return HarmonicFeatures.from_features(features(one.recorded) for one in sweep)
+    return HarmonicFeatures.from_features((features(one.recorded) for one in sweep), drift)
 
 
-def chip_cloud(sweep: Sequence[SineMetrics]) -> HarmonicFeatures:
+def chip_cloud(sweep: Sequence[SineMetrics], drift: Drift) -> HarmonicFeatures:
     """Return the features without whatever amplifier and leads the points state."""
     return HarmonicFeatures.from_features(
-        features(one.correction.chip if one.is_corrected else one.recorded) for one in sweep
+        (features(one.correction.chip if one.is_corrected else one.recorded) for one in sweep),
+        drift,
     )
 
 
-def corrected_volumes(sweeps: Sequence[Sequence[SineMetrics]], gamma: float) -> list[Row]:
+def corrected_volumes(
+    sweeps: Sequence[Sequence[SineMetrics]], gamma: float, drift: Drift
+) -> list[Row]:
     """Return the chip's own V_eff in each sweep, on one radius; nothing without a statement."""
     if not all(sweep and all(one.is_corrected for one in sweep) for sweep in sweeps):
         return [{} for _ in sweeps]
-    clouds = [chip_cloud(sweep) for sweep in sweeps]
+    clouds = [chip_cloud(sweep, drift) for sweep in sweeps]
     scale, rows = Scale.of(clouds, gamma), []
     for sweep, cloud in zip(sweeps, clouds, strict=True):
         row = measure_cloud(cloud, scale)

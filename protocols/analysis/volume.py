@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -68,6 +68,22 @@ def features(spectrum: Spectrum) -> Floats:
     return np.ascontiguousarray(higher * turn / np.abs(first)).view(np.float64)
 
 
+class Drift(NamedTuple):
+    """The relative error of a changing chip's response, and the distance its features moved."""
+
+    share: float = 0.0
+    distance: float = 0.0
+
+    def widen(self, volume: Union | Estimate, radius: float) -> Estimate:
+        """Return a volume whose error allows for it, roughly."""
+        value = volume.volume if isinstance(volume, Union) else volume.value
+        share = math.hypot(self.share, self.distance / radius if radius else 0.0)
+        return Estimate(value, math.hypot(volume.error, value * share))
+
+
+_STEADY = Drift()
+
+
 @dataclass(frozen=True, eq=False)
 class HarmonicFeatures:
     """The features of one sweep.
@@ -81,14 +97,17 @@ class HarmonicFeatures:
         None if the noise is unknown.
     left_out
         The number of control sets without a fundamental.
+    drift
+        How much the chip changed during the sweep.
     """
 
     centres: Floats
     noise: Floats | None = None
     left_out: int = 0
+    drift: Drift = _STEADY
 
     @classmethod
-    def from_features(cls, stacks: Iterable[Floats]) -> Self:
+    def from_features(cls, stacks: Iterable[Floats], drift: Drift = _STEADY) -> Self:
         """Return the cloud of the stacks that `features` gave."""
         centres, covariances, left_out, has_errors = [], [], 0, True
         for stack in stacks:
@@ -101,7 +120,9 @@ class HarmonicFeatures:
             has_errors &= len(shifts) > 1
         variances, axes = np.linalg.eigh(np.reshape(covariances, (-1, _DIMENSIONS, _DIMENSIONS)))
         noise = axes * np.sqrt(np.maximum(variances, 0.0))[:, np.newaxis, :]
-        return cls(np.reshape(centres, (-1, _DIMENSIONS)), noise if has_errors else None, left_out)
+        return cls(
+            np.reshape(centres, (-1, _DIMENSIONS)), noise if has_errors else None, left_out, drift
+        )
 
     def draw_noise(self, random: np.random.Generator, rows: np.ndarray) -> Floats:
         """Return a fresh draw of the measurement noise of some rows."""
@@ -134,13 +155,13 @@ def measure_cloud(
     union = _union(cloud.centres, scale.radius)
     row = {
         "configurations": len(cloud.centres),
-        **entries("effective_volume", Estimate(union.volume, union.error)),
+        **entries("effective_volume", cloud.drift.widen(union, scale.radius)),
         "integration_uncertainty": union.integration_error,
         **entries("noise_volume", _noise_volume(cloud, scale.radius)),
     }
     if clipped:
         inside = _union(cloud.centres, scale.radius, box=scale.box)
-        row |= entries("clipped_volume", Estimate(inside.volume, inside.error))
+        row |= entries("clipped_volume", cloud.drift.widen(inside, scale.radius))
     if resamples:
         row |= entries("resampled_volume", _resampled(cloud, scale.radius, None, resamples))
     if resamples and clipped:
@@ -245,6 +266,11 @@ def _comparison_warnings(
         for cloud, row in zip(clouds, rows, strict=True)
         for warning in cloud_warnings(cloud, row, row["name"])
     ]
+    warnings += [
+        f"The chip changed during {row['name']}, so the error of its V_eff is widened."
+        for cloud, row in zip(clouds, rows, strict=True)
+        if any(cloud.drift)
+    ]
     sizes = [row["configurations"] for row in rows]
     if max(sizes) > 1.1 * min(sizes):
         warnings.append(
@@ -274,9 +300,9 @@ def _relative(clouds: Sequence[HarmonicFeatures], radius: float) -> Floats:
     """Return the volumes over that of the first cloud, and their errors; shape (2, clouds)."""
     if not radius:
         return np.full((2, len(clouds)), math.nan)
-    unions = [_union(cloud.centres, radius) for cloud in clouds]
-    ratios = np.array([union.volume for union in unions]) / unions[0].volume
-    shares = np.array([union.error / union.volume for union in unions])
+    found = [cloud.drift.widen(_union(cloud.centres, radius), radius) for cloud in clouds]
+    volumes, volume_errors = np.array(found).T
+    ratios, shares = volumes / volumes[0], volume_errors / volumes
     errors = ratios * np.hypot(shares, shares[0])
     errors[0] = 0.0
     return np.array([ratios, errors])
@@ -302,4 +328,5 @@ def _resampled(cloud: HarmonicFeatures, radius: float, box: Box | None, resample
         rows = random.integers(max(count, 1), size=count)
         centres = cloud.centres[rows] + cloud.draw_noise(random, rows)
         volumes.append(_union(centres, radius, box, rough_seed=draw).volume)
-    return Estimate(np.mean(volumes), np.std(volumes, ddof=1) if resamples > 1 else math.nan)
+    scatter = np.std(volumes, ddof=1) if resamples > 1 else math.nan
+    return cloud.drift.widen(Estimate(np.mean(volumes), scatter), radius)

@@ -13,7 +13,6 @@ from protocols.analysis.rows import (
     TEMPERATURE_COLUMN,
     Row,
     at_temperature,
-    averaging_warnings,
     first_and_all,
     grouped,
 )
@@ -24,9 +23,11 @@ from protocols.analysis.sine_metrics import (
     sine_columns,
     sine_warnings,
 )
+from protocols.analysis.stability import STABILITY_COLUMNS, Stability, check_stability
 from protocols.analysis.sweep_metrics import (
     chip_cloud,
     corrected_volumes,
+    drift_of,
     feature_entries,
     recorded_cloud,
     with_feature_harmonics,
@@ -46,10 +47,11 @@ from protocols.arrays import Floats
 from protocols.device import Capabilities
 from protocols.electrodes import ElectrodeName, require_distinct
 from protocols.errors import InputError
-from protocols.experiment import Analysis, Plan
+from protocols.experiment import Analysis
+from protocols.experiments.references import Referenced, without_references
 from protocols.experiments.sine import Frequency, SineDriven
 from protocols.experiments.sizes import check_size
-from protocols.measurement import Point
+from protocols.measurement import Point, Request
 from protocols.results import Chart, Column, Curve
 from protocols.settings import Count, Integer, Number, OneOrMany, Seed, Voltage
 from protocols.units import Thresholds, format_quantity
@@ -65,7 +67,7 @@ _FEATURES = Column(
 _PERCENTILES = {"thd_5th_percentile": 5, "thd_median": 50, "thd_95th_percentile": 95}
 
 
-class ControlSweep(SineDriven):
+class ControlSweep(Referenced, SineDriven):
     """Drive a sine under many random control sets, and report the volume V_eff that they reach.
 
     Every frequency and temperature gets the same control sets, drawn around `controls`.
@@ -87,6 +89,7 @@ class ControlSweep(SineDriven):
         corrected_column(VOLUME_COLUMNS[1]),
         Column("corrected_noise_volume", float, "", "What noise alone would give of that"),
         Column("corrected_radius", float, "", "The radius of that volume"),
+        *STABILITY_COLUMNS,
     )
 
     protocol: Literal["control_sweep"] = "control_sweep"
@@ -116,14 +119,16 @@ class ControlSweep(SineDriven):
             )
         return self
 
-    def plan(self, capabilities: Capabilities) -> Plan:
+    def requests(self, capabilities: Capabilities) -> list[Request]:
         conditions = product(self.temperatures(), self.frequency, self._control_sets(capabilities))
-        yield [
+        return [
             self.request(self.stimulus(capabilities, frequency, temperature, draw, controls))
             for draw, (temperature, frequency, controls) in enumerate(conditions)
         ]
 
     def expected_points(self, capabilities: Capabilities) -> int:
+        if self.reference_every:
+            return super().expected_points(capabilities)
         return self.configurations * len(self.frequency) * len(self.temperatures())
 
     def clouds(self, points: Sequence[Point]) -> dict[str, HarmonicFeatures]:
@@ -131,8 +136,10 @@ class ControlSweep(SineDriven):
 
         The keys are words such as " at 26 MHz" to append to a name; "" if there is only one.
         """
-        sweeps = self._sweeps([with_feature_harmonics(one) for one in self.metrics(points)])
-        return {words: chip_cloud(sweep) for words, sweep in sweeps.items()}
+        stability, metrics = check_stability(points), self.metrics(without_references(points))
+        drift = drift_of(stability, self.metrics(stability.witnesses))
+        sweeps = self._sweeps([with_feature_harmonics(one) for one in metrics])
+        return {words: chip_cloud(sweep, drift) for words, sweep in sweeps.items()}
 
     def charts(self) -> Sequence[Chart]:
         by = ("frequency", "temperature")
@@ -142,23 +149,26 @@ class ControlSweep(SineDriven):
             Curve("Third harmonic", "features.2", "features.3", by, joined=False),
         ]
 
-    def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+    def own_figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
         from protocols.plots.control_sweep import figures
 
         return figures(record, analysis)
 
-    def analyse(self, points: Sequence[Point]) -> Analysis:
-        metrics = self.metrics(points)
+    def analyse_measured(self, points: Sequence[Point], stability: Stability) -> Analysis:
+        metrics, drift = (
+            self.metrics(points),
+            drift_of(stability, self.metrics(stability.witnesses)),
+        )
         featured = [with_feature_harmonics(one) for one in metrics]
         rows = {
             own: one.row | _controls(one.point) | feature_entries(own)
             for one, own in zip(metrics, featured, strict=True)
         }
         sweeps = self._sweeps(featured)
-        clouds = [recorded_cloud(sweep) for sweep in sweeps.values()]
+        clouds = [recorded_cloud(sweep, drift) for sweep in sweeps.values()]
         scale = Scale.of(clouds, self.gamma)
-        corrected = corrected_volumes(list(sweeps.values()), self.gamma)
-        summaries, warnings = [], averaging_warnings(points) + sine_warnings(metrics)
+        corrected = corrected_volumes(list(sweeps.values()), self.gamma, drift)
+        summaries, warnings = [], sine_warnings(metrics)
         for (words, sweep), cloud, chip in zip(sweeps.items(), clouds, corrected, strict=True):
             volumes = measure_cloud(cloud, scale, self.clipped, self.resamples)
             warnings += cloud_warnings(cloud, volumes, f"the sweep{words}")

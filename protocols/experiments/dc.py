@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -15,7 +16,7 @@ from protocols.analysis.conductance import (
     arrhenius,
     zero_bias_conductance,
 )
-from protocols.analysis.noise import POOR_FIT, upper_bound
+from protocols.analysis.noise import POOR_FIT, upper_bound, widened
 from protocols.analysis.rows import (
     CONTROLS_COLUMN,
     RESPONSE_COLUMNS,
@@ -24,23 +25,25 @@ from protocols.analysis.rows import (
     VOLTAGES_COLUMN,
     Row,
     at_temperature,
-    averaging_warnings,
     entries,
     grouped,
     mean_response,
     temperature_of,
     voltages_of,
 )
+from protocols.analysis.stability import STABILITY_COLUMNS, Stability, repeated_settings
+from protocols.arrays import Floats
 from protocols.constants import ELEMENTARY_CHARGE
 from protocols.controls import NO_CONTROLS, Controls
 from protocols.device import Capabilities
-from protocols.experiment import Analysis, Experiment, Plan
-from protocols.experiments.patience import stop_if_no_signal
+from protocols.experiment import Analysis
+from protocols.experiments.references import Referenced
 from protocols.experiments.sizes import MAX_POINTS, check_size
+from protocols.experiments.static import Static
 from protocols.measurement import Point, Request
 from protocols.observables import Observable
 from protocols.results import Chart, Column, Curve
-from protocols.settings import Amperes, OneOrMany, Seconds, Voltage, as_sequence
+from protocols.settings import OneOrMany, Voltage, as_sequence
 from protocols.trace import Estimate
 from protocols.units import format_quantity
 
@@ -48,9 +51,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from protocols.records import Record
-
-# In V: the absolute error at which an output voltage counts as precise.
-_VOLTAGE_FLOOR = 1e-7
 
 
 def _as_control_sets(value: Any) -> Any:
@@ -70,7 +70,7 @@ ControlSets = Annotated[
 direct_current = mean_response
 
 
-class DC(Experiment):
+class DC(Static, Referenced):
     """Hold the input at each bias in the order given, and report the current.
 
     The biases are swept for each control set, and the control sets for each temperature.
@@ -97,25 +97,21 @@ class DC(Experiment):
             "control_sets", list[int], "", "The control set of each curve, if there are several"
         ),
         Column("activation_energies", list[float], "J", "E_a of each control set", error=True),
+        *STABILITY_COLUMNS,
     )
 
     protocol: Literal["dc"] = "dc"
     bias: OneOrMany[Voltage]
     controls: ControlSets = (NO_CONTROLS,)  # type: ignore[assignment]
     """One set or a list of sets. A table whose entries are lists gives every combination."""
-    hold: Annotated[Seconds, Field(ge=1e-15, le=1e6)] = 0.1
-    """The time averaged in each repeat of a first look; by default whole periods of the mains."""
-    current_floor: Annotated[Amperes, Field(ge=0)] = 1e-17
-    """An absolute error at which `precision` counts as reached."""
 
     @model_validator(mode="after")
     def _fits_in_a_run(self) -> Self:
         check_size(self, len(self.bias) * len(self.controls))
         return self
 
-    def plan(self, capabilities: Capabilities) -> Plan:
-        floor = self.current_floor if self.read == "current" else _VOLTAGE_FLOOR
-        goal = stop_if_no_signal(self.goal(mean_response, floor=floor))
+    def requests(self, capabilities: Capabilities) -> list[Request]:
+        goal = self.steady_goal()
         sets = [self.control_voltages_on(capabilities, controls) for controls in self.controls]
         stimuli = (
             self.make_stimulus(
@@ -130,27 +126,26 @@ class DC(Experiment):
                 product(self.temperatures(), sets, self.bias)
             )
         )
-        yield [Request(stimulus, goal=goal) for stimulus in stimuli]
+        return [Request(stimulus, goal=goal) for stimulus in stimuli]
 
     def charts(self) -> Sequence[Chart]:
         title = "I-V curves" if self.read == "current" else "Output voltage"
         return [Curve(title, "bias", self.read, by=("temperature", "controls"))]
 
-    def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+    def own_figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
         from protocols.plots.dc import figures
 
         if self.read == "voltage":
-            return super().figures(record, analysis)
+            return super().own_figures(record, analysis)
         return figures(record, analysis)
 
-    def analyse(self, points: Sequence[Point]) -> Analysis:
+    def analyse_measured(self, points: Sequence[Point], stability: Stability) -> Analysis:
         rows = [_row(point) for point in points]
         if self.read == "voltage":
-            return self.tabulate(rows, warnings=averaging_warnings(points))
-        curves = _curves(rows, [point.stimulus.temperature for point in points])
+            return self.tabulate(rows)
+        curves = _curves(rows, points, stability)
         fits = [_fit(same) for same in grouped(curves, lambda curve: curve.controls).values()]
-        warnings = averaging_warnings(points) + _warnings(curves, fits)
-        return self.tabulate(rows, _summary(curves, fits), warnings)
+        return self.tabulate(rows, _summary(curves, fits), _warnings(curves, fits))
 
 
 @dataclass(frozen=True)
@@ -158,6 +153,19 @@ class _Curve:
     controls: tuple[float, ...]
     temperature: float | None
     conductance: Conductance
+    drift: float
+    """The error in S that comes from a chip that changed."""
+
+    @property
+    def slope(self) -> Estimate:
+        """The conductance in S, with its whole error."""
+        return widened(self.conductance.slope, self.drift)
+
+    @property
+    def bound(self) -> float | None:
+        """Its upper limit in S, where noise hides it."""
+        bound = self.conductance.bound
+        return None if bound is None else bound + 2 * self.drift
 
     @property
     def is_usable(self) -> bool:
@@ -180,8 +188,10 @@ def _row(point: Point) -> Row:
     }
 
 
-def _curves(rows: Sequence[Row], asked: Sequence[float | None]) -> list[_Curve]:
-    """Return the curves that fix a conductance, given the temperature asked for at each row."""
+def _curves(rows: Sequence[Row], points: Sequence[Point], stability: Stability) -> list[_Curve]:
+    """Return the curves that fix a conductance."""
+    asked = [point.stimulus.temperature for point in points]
+    shifts = _shifts(rows, points) if stability.stable is False else np.zeros(len(rows))
     # Grouping by what was asked for keeps a curve whole when a thermometer's readings drift.
     groups = grouped(range(len(rows)), lambda index: (tuple(rows[index]["controls"]), asked[index]))
     curves = []
@@ -191,31 +201,41 @@ def _curves(rows: Sequence[Row], asked: Sequence[float | None]) -> list[_Curve]:
             for key in ("bias", "current", "current_error")
         )
         temperature = rows[indices[int(np.argmin(np.abs(bias)))]]["temperature"]
-        found = zero_bias_conductance(
-            bias, Estimate(current, error), temperature, grounded=not any(controls)
+        fit = partial(
+            zero_bias_conductance, bias, temperature=temperature, grounded=not any(controls)
         )
-        if found is not None:
-            curves.append(_Curve(controls, temperature, found))
+        if (found := fit(Estimate(current, error))) is not None:
+            # The points near zero bias may have changed by more than the run as a whole.
+            own = fit(Estimate(current, shifts[indices])) if shifts[indices].any() else None
+            drift = max(stability.doubt(found.slope.value), own.slope.error if own else 0.0)
+            curves.append(_Curve(controls, temperature, found, drift))
     return curves
+
+
+def _shifts(rows: Sequence[Row], points: Sequence[Point]) -> Floats:
+    """Return how far the currents at each row's setting lie apart, in A."""
+    shifts = np.zeros(len(rows))
+    for group in repeated_settings(points):
+        shifts[group] = np.ptp([rows[index]["current"] for index in group])
+    return shifts
 
 
 def _fit(curves: Sequence[_Curve]) -> Arrhenius | None:
     usable = [curve for curve in curves if curve.is_usable]
     temperatures = [curve.temperature or 0.0 for curve in usable]
-    return arrhenius(temperatures, [curve.conductance.slope for curve in usable])
+    return arrhenius(temperatures, [curve.slope for curve in usable])
 
 
 def _summary(curves: Sequence[_Curve], fits: Sequence[Arrhenius | None]) -> Row:
-    found = [curve.conductance for curve in curves]
-    slopes = [each.slope if each.bound is None else UNKNOWN for each in found]
+    slopes = [curve.slope if curve.bound is None else UNKNOWN for curve in curves]
     first = (fits[0] if fits else None) or Arrhenius(UNKNOWN, UNKNOWN, math.nan)
     in_electronvolts = Estimate(*(part / ELEMENTARY_CHARGE for part in first.activation_energy))
     summary = {
         "temperatures": [curve.temperature for curve in curves],
         "conductances": [slope.value for slope in slopes],
-        "conductance_errors": [slope.error for slope in slopes],
-        "conductance_bounds": [each.bound for each in found],
-        "linear": [each.linear for each in found],
+        "conductance_errors": [float(slope.error) for slope in slopes],
+        "conductance_bounds": [curve.bound for curve in curves],
+        "linear": [curve.conductance.linear for curve in curves],
         **entries("activation_energy", first.activation_energy),
         **entries("activation_energy_ev", in_electronvolts),
         **entries("conductance_prefactor", first.prefactor),

@@ -1,29 +1,40 @@
 """Measure one reference point again and again during a run, to see whether the chip changes."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from pydantic import model_validator
 
 from protocols.analysis.noise import ENOUGH_REPEATS
+from protocols.analysis.rows import averaging_warnings, moment_of
+from protocols.analysis.stability import (
+    REFERENCE,
+    STABILITY_COLUMNS,
+    Stability,
+    check_stability,
+    is_reference,
+    reference_entries,
+)
 from protocols.device import Capabilities
 from protocols.electrodes import ElectrodeName, require_distinct
 from protocols.experiment import Experiment, Plan
 from protocols.measurement import Point, Request
+from protocols.results import Analysis, Column
 from protocols.settings import Count, Voltage
 from protocols.signals import Constant, Sinusoid
 from protocols.stimulus import Stimulus
 
-REFERENCE = "reference"
-"""The label of a reference point."""
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
+    from protocols.records import Record
 
-def is_reference(point: Point | Request) -> bool:
-    """Tell whether a point is there only to show whether the chip changed."""
-    return bool(point.labels.get(REFERENCE))
+# A change is told from the difference of two references, so each is averaged twice as long.
+_AVERAGING = 2
 
 
 def without_references(points: Iterable[Point]) -> list[Point]:
@@ -32,7 +43,12 @@ def without_references(points: Iterable[Point]) -> list[Point]:
 
 
 class Referenced(Experiment):
-    """The keys and steps of every protocol that can watch its chip with a reference point."""
+    """The keys and steps of every protocol that watches whether its chip stays the same.
+
+    References are among a record's points, but give no rows. Its summary lists them.
+    """
+
+    summary_columns: ClassVar[tuple[Column, ...]] = STABILITY_COLUMNS
 
     reference_every: Count | None = None
     """Measure the reference first, last, and after every so many points."""
@@ -49,6 +65,14 @@ class Referenced(Experiment):
     def requests(self, capabilities: Capabilities) -> list[Request]:
         """Return the points to measure, in order and without references."""
 
+    @abstractmethod
+    def analyse_measured(self, points: Sequence[Point], stability: Stability) -> Analysis:
+        """Return the metrics of the points that are no references, widening what is derived."""
+
+    def own_figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+        """Return the figures of a record without references; by default its `charts`."""
+        return super().figures(record, analysis)
+
     def plan(self, capabilities: Capabilities) -> Plan:
         requests = self.requests(capabilities)
         if self.reference_every is None:
@@ -57,22 +81,45 @@ class Referenced(Experiment):
             reference = self._reference_for(requests, capabilities)
             yield _interleaved(requests, reference, self.reference_every)
 
+    def analyse(self, points: Sequence[Point]) -> Analysis:
+        stability, measured = check_stability(points), without_references(points)
+        analysis = self.analyse_measured(measured, stability)
+        for row, point in zip(analysis.points, measured, strict=True):
+            row.update(moment_of(point))
+        return replace(
+            analysis,
+            summary=analysis.summary | stability.entries() | reference_entries(points),
+            warnings=[*stability.warnings, *averaging_warnings(measured), *analysis.warnings],
+        )
+
+    def figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
+        from protocols.plots.references import reference_figure
+
+        measured = without_references(record.points)
+        figures = self.own_figures(replace(record, points=measured), analysis) if measured else {}
+        if "references_after" in analysis.summary:
+            quantity = record.points[0].trace.quantity
+            figures["Reference"] = reference_figure(analysis.summary, quantity)
+        return figures
+
     def _reference_for(self, requests: Sequence[Request], capabilities: Capabilities) -> Request:
         # A change is most likely to show where much current flows.
         model = max(requests, key=lambda request: _bias_of(request.stimulus))
         roles, signals = model.stimulus.roles, list(model.stimulus.voltages)
         levels = self.reference or {}
-        uses = {"output": [roles.output], "floating": roles.floating, "reference": levels}
+        uses = {"output": [roles.output], "floating": roles.floating, "reference": [*levels]}
         require_distinct(uses, roles.electrodes)
         for name, voltage in levels.items():
             place, level = roles.electrodes.index(name), capabilities.volts(voltage)
             usual = signals[place]
             is_sine = isinstance(usual, Sinusoid)
             signals[place] = replace(usual, offset=level) if is_sine else Constant(level)  # type: ignore[arg-type]
-        # A comparison needs errors that can be trusted.
-        repeats = max(model.stimulus.repeats, ENOUGH_REPEATS)
+        repeats = _AVERAGING * max(model.stimulus.repeats, ENOUGH_REPEATS)
         stimulus = model.stimulus.replace(voltages=tuple(signals), repeats=repeats)
-        return Request(stimulus, {REFERENCE: True}, model.goal)
+        goal = model.goal and replace(
+            model.goal, precision=model.goal.precision / math.sqrt(_AVERAGING)
+        )
+        return Request(stimulus, {REFERENCE: True}, goal)
 
 
 def _bias_of(stimulus: Stimulus) -> tuple[float, float]:

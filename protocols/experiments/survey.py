@@ -19,15 +19,15 @@ from protocols.analysis.rows import (
     RESPONSE_COLUMNS,
     TEMPERATURE_COLUMN,
     VOLTAGES_COLUMN,
-    averaging_warnings,
 )
+from protocols.analysis.stability import Stability
 from protocols.analysis.static import static_rows
 from protocols.arrays import Floats, frozen
 from protocols.controls import Level, by_name
 from protocols.device import Capabilities
 from protocols.electrodes import ElectrodeName, Roles, require_distinct, require_known
 from protocols.errors import InputError
-from protocols.experiments.references import Referenced, without_references
+from protocols.experiments.references import Referenced
 from protocols.experiments.sizes import check_size
 from protocols.experiments.static import Static
 from protocols.measurement import Point, Request
@@ -118,12 +118,11 @@ class Survey(Static, Referenced):
             return len(next(self.plan(capabilities)))
         return self.points * len(self.outputs or [self.output]) * len(self.temperatures())
 
-    def analyse(self, points: Sequence[Point]) -> Analysis:
-        measured = without_references(points)
-        rows = static_rows(measured)
-        for row, point in zip(rows, measured, strict=True):
+    def analyse_measured(self, points: Sequence[Point], stability: Stability) -> Analysis:
+        rows = static_rows(points)
+        for row, point in zip(rows, points, strict=True):
             row["output"] = point.stimulus.roles.output
-        return self.tabulate(rows, warnings=averaging_warnings(points))
+        return self.tabulate(rows)
 
     def charts(self) -> Sequence[Chart]:
         by = ("output", *["temperature"] * (len(self.temperatures()) > 1))

@@ -13,17 +13,17 @@ from protocols.analysis.rows import (
     TEMPERATURE_COLUMN,
     VOLTAGES_COLUMN,
     Row,
-    averaging_warnings,
     entries,
 )
 from protocols.analysis.slopes import demodulated, in_phase, slopes_along
+from protocols.analysis.stability import STABILITY_COLUMNS, Stability
 from protocols.analysis.static import static_rows
 from protocols.controls import by_name
 from protocols.device import Capabilities
 from protocols.electrodes import PAPER_INPUT, Roles, require_distinct
 from protocols.errors import InputError
 from protocols.experiments.patience import stop_if_no_signal
-from protocols.experiments.references import Referenced, without_references
+from protocols.experiments.references import Referenced
 from protocols.experiments.sine import Frequency, Magnitude, first_cycles
 from protocols.experiments.sizes import check_size
 from protocols.experiments.static import Static
@@ -66,6 +66,7 @@ class Sweep(Static, Referenced):
     )
     summary_columns = (
         Column("slope_along", str, "", "The electrode whose voltage the slopes refer to"),
+        *STABILITY_COLUMNS,
     )
     needs_input = False
 
@@ -113,17 +114,16 @@ class Sweep(Static, Referenced):
             return len(next(self.plan(capabilities)))
         return math.prod(axis.count for axis in self.axes) * len(self.temperatures())
 
-    def analyse(self, points: Sequence[Point]) -> Analysis:
-        measured = without_references(points)
-        rows = static_rows(measured)
-        for row, point in zip(rows, measured, strict=True):
+    def analyse_measured(self, points: Sequence[Point], stability: Stability) -> Analysis:
+        rows = static_rows(points)
+        for row, point in zip(rows, points, strict=True):
             row |= self._directions(point)
         if self.lock_in is not None:
-            for row, point in zip(rows, measured, strict=True):
+            for row, point in zip(rows, points, strict=True):
                 row |= self._lock_in_entries(point)
         elif self._slope_axis is not None:
-            self._add_slopes(rows, measured, self._slope_axis)
-        return self.tabulate(rows, {"slope_along": self._slope_along}, averaging_warnings(points))
+            self._add_slopes(rows, points, self._slope_axis, stability)
+        return self.tabulate(rows, {"slope_along": self._slope_along})
 
     def charts(self) -> Sequence[Chart]:
         moving = [axis for axis in self.axes if len(axis.values) > 1] or [self.axes[-1]]
@@ -209,7 +209,9 @@ class Sweep(Static, Referenced):
             found |= entries(name, Estimate(value / amplitude, error / amplitude))
         return found
 
-    def _add_slopes(self, rows: Sequence[Row], points: Sequence[Point], axis: Axis) -> None:
+    def _add_slopes(
+        self, rows: Sequence[Row], points: Sequence[Point], axis: Axis, stability: Stability
+    ) -> None:
         moved = axis.electrode or ()
         others = [one.electrode[0] for one in self.axes if one.electrode and one is not axis]
         numbers: dict[tuple[object, ...], int] = {}
@@ -227,7 +229,7 @@ class Sweep(Static, Referenced):
         levels = np.array([row["voltages"][moved[0]] for row in rows])
         keys = (self.read, f"{self.read}_error")
         response = Estimate(*(np.array([row[key] for row in rows]) for key in keys))
-        values, errors = slopes_along(levels, response, np.array(lines, dtype=np.int64))
+        values, errors = stability.widen(slopes_along(levels, response, np.array(lines, dtype=int)))
         name = self._slope_names[0]
         for row, value, error in zip(rows, values.tolist(), errors.tolist(), strict=True):
             row[name], row[f"{name}_error"] = value, error

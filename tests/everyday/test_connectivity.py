@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from nanotwin import Ability, Electrode, InputError, Twin, run
-from protocols.experiments.connectivity import Connectivity
+from nanotwin import Ability, Connectivity, Electrode, InputError, Twin, run
 from protocols.plots.style import to_png
 from tests.everyday.chips import Law
 

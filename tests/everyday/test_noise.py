@@ -5,10 +5,9 @@ import pytest
 from pytest import approx
 from scipy import constants, signal
 
-from nanotwin import InputError, LimitError, Twin, load_experiment, run
+from nanotwin import InputError, LimitError, Noise, Twin, load_experiment, run
 from protocols.analysis.spectra import NoiseSpectrum
 from protocols.analysis.telegraph import find_jumps
-from protocols.experiments.noise import Noise
 from protocols.plots.style import to_png
 from tests.everyday.chips import Law
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import qmc
 
-from nanotwin import Ability, Electrode, InputError, open_run, run
-from protocols.experiments.survey import Survey
+from nanotwin import Ability, Electrode, InputError, Survey, open_run, run
 from tests.everyday.chips import Law, column, levels
 
 

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from nanotwin import InputError, LimitError, Twin, load_experiment, open_run, run
+from nanotwin import InputError, LimitError, Sweep, Twin, load_experiment, open_run, run
 from protocols.analysis.rows import mean_response
 from protocols.analysis.static import mean_responses
-from protocols.experiments.sweep import Sweep
 from protocols.experiments.sweep_axes import axes_of
 from protocols.plots.style import to_png
 from tests.everyday.chips import Law, column, levels
