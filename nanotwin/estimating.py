@@ -50,8 +50,8 @@ def estimate(
 
 def may_take_longer(experiments: Sequence[Experiment], device: Device, seconds: float) -> bool:
     """Return whether a queue could outlast so many seconds; quicker than `estimate`."""
-    # A twin's own guess at its speed is only good to a factor of a few.
-    return 4 * sum(longest_duration(each, device) for each in experiments) > seconds
+    # A twin's own guess at its speed is only good to a factor of ten on a busy machine.
+    return 10 * sum(longest_duration(each, device) for each in experiments) > seconds
 
 
 def _stand_in(

@@ -50,7 +50,7 @@ class View:
             )
         state, done = state_of(record), len(record.points)
         expected = max(record.sessions[-1].get("expected_points") or 0, done)
-        facts = [("Record", str(record.path))]
+        facts = [("Record", self._follower.path.name)]
         if state == "running" and expected > done:
             facts += [
                 ("Points", f"{done:,} of {expected:,}"),

@@ -67,10 +67,10 @@ def _fit(figure: Figure, width: float) -> None:
     old_width, old_height = figure.get_size_inches()
     shape = (old_height / rows) / (old_width / columns)
     if columns > 1 and width / columns < _NARROWEST_PANEL:
-        # Twin axes share a cell. Going down each old column keeps related panels together.
-        cells = sorted({(spec.colspan.start, spec.rowspan.start) for spec in specs})
+        # Twin axes share a cell. The panels keep their reading order.
+        cells = sorted({(spec.rowspan.start, spec.colspan.start) for spec in specs})
         grid = figure.add_gridspec(len(cells), 1)
         for axes, spec in zip(panels, specs, strict=True):
-            axes.set_subplotspec(grid[cells.index((spec.colspan.start, spec.rowspan.start))])
+            axes.set_subplotspec(grid[cells.index((spec.rowspan.start, spec.colspan.start))])
         rows, columns, shape = len(cells), 1, min(shape, 0.6)
     figure.set_size_inches(width, rows * max(shape * width / columns, 1.1) + 0.3)
