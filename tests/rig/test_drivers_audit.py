@@ -4,11 +4,14 @@ import math
 import os
 import sys
 import time
+import tomllib
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
 import pyvisa
+from packaging.requirements import Requirement
 from pymeasure.adapters import VISAAdapter
 from pytest import approx
 
@@ -19,7 +22,7 @@ from instruments.drivers.sources import GS200, QDAC2
 from instruments.drivers.thermometers import LakeShore336, LakeShore372
 from instruments.rig.sockets import flush_input, missing_package
 from instruments.virtual import Resistor, VirtualLab
-from protocols.errors import DeviceError
+from protocols.errors import DeviceError, InputError, LimitError
 from protocols.signals import Piecewise
 from protocols.stimulus import Stimulus
 from tests.rig.bench import RESISTANCE, direct, history, pulse, rig_for, sine
@@ -120,6 +123,14 @@ def test_each_multimeter_has_its_own_integration_times(model, offered):
     assert (0.06 in find_driver(Multimeter, model).line_cycles) == offered
 
 
+def test_what_a_model_cannot_do_is_refused_before_any_message(lab):
+    with pytest.raises(LimitError, match="20 MHz"):
+        rig_for(lab, generator={"model": "33512B"}).check(sine(0.1, frequency=26e6))
+    with pytest.raises(InputError, match="line_cycles"):
+        rig_for(lab, multimeter={"model": "34461A", "line_cycles": 0.06})
+    assert lab.messages == []
+
+
 def test_a_qdac_tells_its_filter_and_slew():
     with VirtualLab(Resistor(RESISTANCE), controls="qdac2") as lab:
         lab.send("controls", "SOUR2:FILT DC;:SOUR2:VOLT:SLEW 0.5")
@@ -201,6 +212,23 @@ def test_the_amplifiers_input_resistance_is_in_series_with_the_chip():
     series = SR570.rating(1e9, "low_noise").input_resistance
     assert current == approx(0.021 / (2e7 + series), rel=1e-3, abs=0)
     assert series == 1e6
+
+
+@pytest.mark.parametrize(("sensitivity", "warns"), [("1 nA/V", True), ("100 nA/V", False)])
+def test_a_point_warns_when_the_amplifier_lifts_the_output(sensitivity, warns):
+    with VirtualLab(Resistor(2e7), input_resistance=True) as lab:
+        trace = measure(lab, direct(0.021), amplifier={"sensitivity": sensitivity})
+    assert any("input resistance" in warning for warning in trace.warnings) == warns
+
+
+def test_no_allowed_h5py_fails_beside_numpy_2():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
+    bounds = {
+        one.name: one.specifier for one in map(Requirement, project["project"]["dependencies"])
+    }
+    assert "3.10.0" not in bounds["h5py"]
+    # Its private members are used, so a new release must be tried first.
+    assert "0.9.0" not in bounds["pyvisa-py"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
