@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -15,6 +16,8 @@ from twin.stopping import raise_if_stopped
 _LARGEST_IN_ONE_CALL = 1600
 _BLOCK = 128
 _LOCK = threading.RLock()
+_LIMITS: list[Any] = []
+"""The limiter of threadpoolctl, once for each block that relies on it."""
 
 
 @cache
@@ -25,9 +28,16 @@ def _thread_pools() -> ThreadpoolController:
 @contextmanager
 def reproducible_algebra() -> Iterator[None]:
     """Keep BLAS to one thread, since its last digits, and so a trajectory, depend on the count."""
-    # The limit holds for the whole process, so one thread must not lift it under another.
-    with _LOCK, _thread_pools().limit(limits=1, user_api="blas"):
+    # The limit holds for the whole process, so the first thread sets it and the last lifts it.
+    with _LOCK:
+        _LIMITS.append(_LIMITS[0] if _LIMITS else _thread_pools().limit(limits=1, user_api="blas"))
+    try:
         yield
+    finally:
+        with _LOCK:
+            limit = _LIMITS.pop()
+            if not _LIMITS:
+                limit.restore_original_limits()
 
 
 def solve(matrix: Floats, right: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from protocols.arrays import Floats
 from protocols.constants import BOLTZMANN, ELEMENTARY_CHARGE
+from twin.network import Network
 from twin.stopping import Stop, raise_if_stopped, watched_stop
 
 if TYPE_CHECKING:
@@ -21,6 +22,8 @@ Singles = NDArray[np.float32]
 
 # With every barrier above this many kT, no junction is ever crossed against its voltage.
 _COLD = 14.0
+# In K: where a usual network stops being cold, and costs twice as much.
+_NOMINALLY_WARM = 10.0
 # Voltages are multiples of this share of the mean barrier, so float32 adds them without drift.
 _QUANTUM = 2.0**-14
 # The least kT, as a share of the mean barrier: a derivative's noise has no bound at 0 K.
@@ -29,6 +32,10 @@ _LEAST_WARMTH = 1e-3
 _LEAK = 1e-10
 # What a junction is credited with although no hop through it was seen.
 _UNSEEN_HOPS = 0.5
+# In F. It stands for zero, which has no logarithm.
+_NO_CAPACITANCE = 1e-27
+# The most numbers that the matrices of `quiet_shares` hold at once.
+_MOST_ENTRIES = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,15 @@ class Circuit:
     electrodes: int
     junctions: int
     links: Indices
+
+    @classmethod
+    def of(cls, network: Network) -> Self:
+        """Return a network's junctions, then its capacitors, then the links to its substrate."""
+        count, electrodes = network.particles, len(network.electrodes)
+        substrate = count + electrodes if network.gate is None else network.node(network.gate)
+        below = np.column_stack([np.arange(count), np.full(count, substrate)])
+        links = np.vstack([network.ends, network.capacitor_ends, below])
+        return cls(count, electrodes, len(network.ends), links)
 
     @property
     def resistances(self) -> slice:
@@ -71,6 +87,13 @@ class Circuit:
         """Each link's voltage per volt on a particle or electrode; shape (links, nodes - 1)."""
         nodes = np.eye(self.particles + self.electrodes + 1)
         return (nodes[self.links[:, 0]] - nodes[self.links[:, 1]])[:, :-1]
+
+
+def elements_of(network: Network) -> Floats:
+    """Return the elements of a network, in the order of its `Circuit`."""
+    parts = [network.capacitance, network.capacitor_capacitance, network.substrate_capacitance]
+    capacitance = np.maximum(np.concatenate(parts), _NO_CAPACITANCE)
+    return np.concatenate([np.log(network.resistance), network.offset_charge, np.log(capacitance)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +143,13 @@ class Walk(NamedTuple):
     settling: int
     memory: float = 0.0
     walkers: int = 2
+
+    def cost(self, circuit: Circuit, conditions: Conditions) -> float:
+        """Return the nominal seconds of one core for a typical one of some points."""
+        channels = circuit.junctions * (1 + np.mean(conditions.temperature > _NOMINALLY_WARM))
+        step = 10e-9 + channels * (1.9e-9 if self.memory else 0.65e-9)
+        chain_rule = 1e-10 * circuit.particles**2 * len(circuit.links) if self.memory else 0.0
+        return float(self.walkers * ((self.hops + self.settling) * step + chain_rule + 2e-6))
 
 
 class Response(NamedTuple):
@@ -178,19 +208,31 @@ def respond(
     return Response(current, derivative, traffic)
 
 
-def quiet_shares(circuit: Circuit, conditions: Conditions, traffic: Singles) -> Floats:
+def quiet_shares(
+    circuit: Circuit,
+    elements: Floats,
+    conditions: Conditions,
+    generator: np.random.Generator,
+) -> Floats:
     """Return, for each point, how much of a hop through each junction to count as output.
 
     Give every particle a number, the output 1 and the other electrodes 0, and let a hop count the
     difference. No charge piles up in a steady state, so all choices have the same mean. The least
-    shot noise comes from the potentials of resistors that conduct as the junctions' `traffic`.
+    shot noise comes from the potentials of resistors that conduct as well as the junctions are
+    busy, which a short walk finds out.
     """
+    pilot = Walk(hops=8 * circuit.junctions, settling=0, walkers=1)
+    traffic = respond(circuit, elements, conditions, pilot, generator).traffic + _UNSEEN_HOPS
     inner = circuit.incidence[: circuit.junctions, : circuit.particles]
     at_output = circuit.incidence[: circuit.junctions, circuit.particles + conditions.output].T
-    conducting = inner.T * (traffic[:, np.newaxis] + _UNSEEN_HOPS)
-    matrix = conducting @ inner + _LEAK * np.eye(circuit.particles)
-    potentials = np.linalg.solve(matrix, conducting @ at_output[..., np.newaxis])
-    return potentials[..., 0] @ inner.T - at_output
+    potentials, at_once = np.empty((len(traffic), circuit.particles)), _MOST_ENTRIES // inner.size
+    for first in range(0, len(traffic), at_once + 1):
+        raise_if_stopped()
+        rows = slice(first, first + at_once + 1)
+        conducting = inner.T * traffic[rows, np.newaxis]
+        matrix = conducting @ inner + _LEAK * np.eye(circuit.particles)
+        potentials[rows] = np.linalg.solve(matrix, conducting @ at_output[rows, :, None])[..., 0]
+    return potentials @ inner.T - at_output
 
 
 class _Wired:
@@ -230,6 +272,7 @@ class _Wired:
         """Run the kernel on points that are all cold, or all warm."""
         # Imported late, since reading a twin's file should not wait for numba.
         from twin import sensitivity_kernel as kernel
+        from twin.compiling import load_kernel
 
         particles, shape = self.circuit.particles, (len(conditions), walk.walkers)
         count = math.prod(shape)
@@ -273,6 +316,8 @@ class _Wired:
         fading = 3 / max(walk.memory, 3)
         seed = generator.integers(2**64, dtype=np.uint64)
         stop = (watched_stop() or Stop()).flag
+        if not kernel.simulate.overloads:
+            load_kernel(kernel.simulate, partial(kernel.simulate_nothing, channels, walkers, sums))
         kernel.simulate(channels, walkers, (walk.settling, walk.hops), fading, seed, sums, stop)
         raise_if_stopped()
         charge, time = by_walker(sums.tally).T

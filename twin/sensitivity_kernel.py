@@ -331,3 +331,9 @@ def simulate(
             _differentiate(channels, share, team, steps[0], fading, diary, spare, moments, sums)
             for lane in range(LANES):
                 _onto_links(channels.link_response, moments[lane], sums.by_link[team, lane])
+
+
+def simulate_nothing(channels: Channels, walkers: Walkers, sums: Sums) -> None:
+    """Call the kernel with no team, which only compiles or loads it."""
+    nobody = walkers._replace(share=walkers.share[:0])
+    simulate(channels, nobody, (0, 1), 1.0, np.uint64(0), sums, np.zeros(1, np.int64))

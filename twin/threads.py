@@ -1,18 +1,16 @@
 """Run the kernel on several threads, in a way that Ctrl-C can always end."""
 
 import os
-import threading
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numba.core import event
 
+from twin.compiling import load_kernel
 from twin.kernel import Integers, Slices, Tables, Tally, simulate
-from twin.stopping import in_subprocess, raise_if_stopped, watched_stop
+from twin.stopping import raise_if_stopped, watched_stop
 
 UNLIMITED = 2**62
 
@@ -21,7 +19,6 @@ _WORTH_THREADS = 5000
 # Nominal seconds for which the calling thread may run the kernel itself, deaf to Ctrl-C.
 _LONGEST_DEAF = 0.05
 _NEVER_STOPPED = np.zeros(1, np.int64)
-_LOADING = threading.Lock()
 
 
 class Job(NamedTuple):
@@ -58,7 +55,8 @@ def run_kernel(
 
     How the work is shared changes neither the tally nor whether it is finished.
     """
-    _load_kernel(job)
+    if not simulate.overloads:
+        load_kernel(simulate, partial(_play_nothing, _without_data(job)))
     tally, stop = job.tally, watched_stop()
     everything = (0, len(tally.steps))
     if stop is not None and (threads == 1 or expected_steps < _WORTH_THREADS):
@@ -98,38 +96,6 @@ def _run_in_pool(job: Job, threads: int, most_steps: int) -> None:
         stop[0] = 1
     for task in tasks:
         task.result()
-
-
-class _NotCached(Exception):
-    pass
-
-
-class _RefuseToCompile(event.Listener):
-    def on_start(self, start: event.Event) -> None:
-        if start.data["dispatcher"] is simulate:
-            raise _NotCached
-
-    def on_end(self, end: event.Event) -> None:
-        pass
-
-
-def _load_kernel(job: Job) -> None:
-    """Load the compiled kernel from numba's cache, which another process fills the first time.
-
-    The compiler is deaf to Ctrl-C for seconds on end, but a process can be ended at once.
-    """
-    if simulate.overloads:
-        return
-    with _LOADING:
-        if simulate.stats.cache_path is not None:
-            try:
-                with event.install_listener("numba:compile", _RefuseToCompile()):
-                    _play_nothing(job)
-            except _NotCached:
-                with suppress(OSError):
-                    in_subprocess(_play_nothing, _without_data(job))
-        # This compiles here only if no cache can be written.
-        _play_nothing(job)
 
 
 def _play_nothing(job: Job) -> None:

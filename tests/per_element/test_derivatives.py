@@ -89,7 +89,7 @@ def test_the_currents_into_all_electrodes_add_up_to_zero():
 
 def test_quiet_shares_keep_the_mean():
     at, generator = conditions(4.2), np.random.default_rng(4)
-    shares = quiet_shares(CIRCUIT, at, generator.uniform(0, 100, (1, 6)).astype(np.float32))
+    shares = quiet_shares(CIRCUIT, ELEMENTS, at, generator)
     walk = Walk(hops=4000, settling=100, walkers=100)
     found = respond(CIRCUIT, ELEMENTS, at, walk, generator, shares=shares)
 
