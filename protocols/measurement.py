@@ -98,6 +98,7 @@ def measure(device: Device, request: Request) -> Point:
     if goal is None:
         return Point(first, device.acquire(first), request.labels, None, _timestamp(device))
     trace = device.acquire_within(first, goal.budget)
+    work = _work(trace)
     grown = goal.grow if first.periodic else "repeats"
     first_count = taken = getattr(first, grown)
     for round_number in range(1, _MAX_ROUNDS):
@@ -113,10 +114,15 @@ def measure(device: Device, request: Request) -> Point:
             # Whole multiples keep the batches equally heavy.
             count = first_count * math.ceil(count / first_count)
         more = first.replace(draw=(*first.draw, -round_number), **{grown: count})
-        left = _MAX_OVERRUN * goal.budget - trace.cost
-        trace = trace.merged(device.acquire_within(more, left))
+        latest = device.acquire_within(more, _MAX_OVERRUN * goal.budget - work)
+        trace, work = trace.merged(latest), work + _work(latest)
         taken += count
     return Point(first, trace, request.labels, goal.shortfall(trace) <= 1, _timestamp(device))
+
+
+def _work(trace: Trace) -> float:
+    """Return the seconds that a trace took, where its device knows better than `cost`."""
+    return float(trace.details.get("work", trace.cost))
 
 
 def _timestamp(device: Device) -> str | None:

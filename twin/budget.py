@@ -20,7 +20,7 @@ from twin.threads import UNLIMITED, Job, new_tally, run_kernel
 _TRIES = (1.0, 0.12)
 _LEEWAY = 1.2
 _LAST_RESORT = 0.05
-_PILOT = 0.02
+PILOT_SHARE = 0.02
 # A plan whose guessed cost is below this share is tried without measuring its cost first.
 _SURELY_AFFORDABLE = 0.1
 # A shortened plan aims at this share of its try, since its cost is known only roughly.
@@ -46,18 +46,18 @@ class Attempt(NamedTuple):
 def attempts(
     model: CompiledNetwork,
     stimulus: Stimulus,
+    schedule: Schedule,
     schedule_of: Callable[[Stimulus], Schedule],
     steps: float,
 ) -> Iterator[Attempt]:
     """Yield ever cheaper attempts, starting as asked if that is affordable; the last succeeds."""
-    schedule = schedule_of(stimulus)
     measured = False
     for share in _TRIES:
         if measured:
             # The try before ran out, so the rate was too low.
             schedule.hop_rate = 2 * schedule.hop_rate
         elif share < 1 or planned_steps(stimulus, schedule) > _SURELY_AFFORDABLE * steps:
-            schedule.hop_rate = measured_hop_rate(model, stimulus, schedule, _PILOT * steps)
+            schedule.hop_rate = measured_hop_rate(model, stimulus, schedule, PILOT_SHARE * steps)
             measured = True
         needed, allowed = planned_steps(stimulus, schedule), share * steps
         most_steps = int(min(_LEEWAY * allowed, UNLIMITED))

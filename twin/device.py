@@ -1,7 +1,5 @@
 """The twin as a Device."""
 
-import hashlib
-import json
 import math
 import os
 from collections.abc import Mapping
@@ -11,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from protocols.analysis.noise import systematic_share
 from protocols.device import Capabilities, Device
 from protocols.electrodes import READING, Ability, Electrode
 from protocols.errors import InputError, LimitError
@@ -24,9 +23,8 @@ from twin.network import build_network
 from twin.settings import TwinSettings
 
 if TYPE_CHECKING:
-    from twin.budget import Attempt
     from twin.model import CompiledNetwork
-    from twin.schedule import Schedule
+    from twin.simulator import Simulator
 
 MAX_VOLTAGE = 1000.0
 MAX_TEMPERATURE = 100_000.0
@@ -36,13 +34,6 @@ MAX_PERIODS_IN_A_CYCLE = 100_000
 MAX_REAL_TIME_COST = 120.0
 """Nominal seconds that a stimulus which forbids time compression may take."""
 
-HURRIED = (
-    "The budget was too small for the twin to settle or to follow this stimulus as long as it "
-    "should. Take the result as rough, or raise the budget."
-)
-
-# Nominal seconds of Python around the kernel, for each acquisition.
-_OVERHEAD = 1e-3
 _FIRST_LOOK_IN_RELAXATION_TIMES = 200
 
 
@@ -170,62 +161,47 @@ class Twin(Device):
 
     def duration(self, stimulus: Stimulus) -> float:
         """Guess the seconds of one core, to within a factor of a few, without simulating."""
-        from twin.ensemble import planned_steps
-
         if shares := self._shares(stimulus):
             return sum(member.duration(share) for member, share in shares)
-        return self._cost(stimulus, planned_steps(stimulus, self._schedule(stimulus)))
+        return self._simulator(stimulus).expected_cost(stimulus, sampled=False)
 
     def sampled_duration(self, stimulus: Stimulus) -> float:
-        """Estimate the `Trace.cost` of `acquire`, in s, from a simulation of about 10 ms."""
-        from twin.budget import measured_hop_rate
-        from twin.ensemble import planned_steps
-
+        """Estimate the `Trace.cost` of `acquire`, in s, from a simulation of 10 to 50 ms."""
         if shares := self._shares(stimulus):
             return sum(member.sampled_duration(share) for member, share in shares)
-        schedule = self._schedule(stimulus)
-        schedule.hop_rate = measured_hop_rate(self._model_for(stimulus), stimulus, schedule)
-        return self._cost(stimulus, planned_steps(stimulus, schedule))
+        return self._simulator(stimulus).expected_cost(stimulus, sampled=True)
+
+    def cpu_factor(self, stimulus: Stimulus) -> float:
+        """Return the work of a stimulus over its `Trace.cost`, which counts every step alike.
+
+        Heat, waves on several electrodes and the check of time compression raise it above 1.
+        """
+        simulator = self._simulator(stimulus)
+        return simulator.cpu_factor(stimulus, simulator.schedule(stimulus))
 
     def acquire(self, stimulus: Stimulus) -> Trace:
         """Simulate a stimulus, however long that takes."""
-        from twin.budget import Attempt
-
-        self.check(stimulus)
-        if shares := self._shares(stimulus):
-            return self._combined(stimulus, [member.acquire(share) for member, share in shares])
-        return self._play(Attempt(stimulus, self._schedule(stimulus)))
+        return self._acquire(stimulus, math.inf)
 
     def acquire_within(self, stimulus: Stimulus, budget: float) -> Trace:
-        """Simulate a stimulus as `acquire` does, or shortened if it would cost over `budget` s.
+        """Simulate a stimulus as `acquire` does, or shortened if it would take over `budget` s.
 
-        The cost stays below 1.5 budgets, or that of a few hundred steps for each sample. The
+        The work stays below 1.5 budgets, or that of a few hundred steps for each sample. The
         details of a shortened trace say so, and give the `unshortened_cost`. If it lost more than
         precision, it also has a warning.
         """
-        from twin.budget import attempts
-        from twin.ensemble import OutOfSteps
+        # Shot noise cannot be shortened, and `check` has bounded its cost.
+        return self._acquire(stimulus, math.inf if stimulus.real_time else budget)
 
-        if stimulus.real_time or math.isinf(budget):
-            return self.acquire(stimulus)
+    def _acquire(self, stimulus: Stimulus, budget: float) -> Trace:
         self.check(stimulus)
         if shares := self._shares(stimulus):
             parts = [member.acquire_within(share, budget / len(shares)) for member, share in shares]
             return self._combined(stimulus, parts)
-        model, lost_steps = self._model_for(stimulus), 0
-        steps = max(budget, _OVERHEAD) / model.step_cost
-        for attempt in attempts(model, stimulus, self._schedule, steps):
-            try:
-                trace = self._play(attempt, lost_steps)
-                break
-            except OutOfSteps:
-                lost_steps += attempt.most_steps
-        if attempt.unshortened_steps is None:
-            return trace
-        cost = self._cost(stimulus, attempt.unshortened_steps)
-        details = {**trace.details, "shortened": True, "unshortened_cost": cost}
-        warnings = (*trace.warnings, HURRIED) if attempt.is_hurried else trace.warnings
-        return replace(trace, warnings=warnings, details=details)
+        trace, charges = self._simulator(stimulus).play(stimulus, budget)
+        if charges is not None:
+            self._charges, self._acquisitions = charges, self._acquisitions + 1
+        return trace
 
     def _shares(self, stimulus: Stimulus) -> list[tuple["Twin", Stimulus]]:
         """Return each member of a fitted twin with what it plays; none if this network plays alone.
@@ -252,26 +228,27 @@ class Twin(Device):
         extremes = {name: signal.extremes() for name, signal in stimulus.signals.items()}
         doubts = fit.doubts(extremes, self._temperature(stimulus), stimulus.roles.output)
         trace = combined(traces, fit.error_scale)
-        return replace(trace, warnings=(*trace.warnings, *doubts))
+        details = dict(trace.details)
+        if "work" in details:
+            details["work"] = sum(one.details.get("work", one.cost) for one in traces)
+        if "systematic_error" in details:
+            details["systematic_error"] = max(map(systematic_share, traces))
+        return replace(trace, warnings=(*trace.warnings, *doubts), details=details)
 
-    def _play(self, attempt: "Attempt", lost_steps: int = 0) -> Trace:
-        from twin.ensemble import Ensemble
-        from twin.readout import read_out
+    def _simulator(self, stimulus: Stimulus) -> "Simulator":
+        from twin.simulator import Simulator
 
-        stimulus, schedule, most_steps, *_ = attempt
-        model, workers = self._model_for(stimulus), self.workers or _available_cores()
-        ensemble = Ensemble(model, stimulus, schedule, self._seeds(stimulus), workers, most_steps)
-        if self.description.memory == "fresh":
-            tally = ensemble.play_fresh()
-        else:
-            # An interrupted acquisition must leave the state as it was.
-            charges = self._charges.copy()
-            tally = ensemble.play_carried(charges)
-            self._charges, self._acquisitions = charges, self._acquisitions + 1
-        roles, temperature = stimulus.roles, self._temperature(stimulus)
-        probed = self.network.touched(roles.output)[0] if roles.read is Observable.VOLTAGE else None
-        trace = read_out(model, stimulus, schedule, ensemble, tally, temperature, probed)
-        return replace(trace, cost=self._cost(stimulus, ensemble.steps + lost_steps))
+        roles, description = stimulus.roles, self.description
+        reads_voltage = roles.read is Observable.VOLTAGE
+        return Simulator(
+            self._model_for(stimulus),
+            self._temperature(stimulus),
+            compress=description.compression and not stimulus.real_time,
+            entropy=(description.seed, self._acquisitions),
+            workers=self.workers or _available_cores(),
+            charges=self._charges if description.memory == "carried" else None,
+            probed=self.network.touched(roles.output)[0] if reads_voltage else None,
+        )
 
     def _electrode(self, name: str) -> Electrode:
         abilities, touched = set(Ability), len(self.network.touched(name))
@@ -314,23 +291,6 @@ class Twin(Device):
     def _temperature(self, stimulus: Stimulus) -> float:
         given = stimulus.temperature
         return float(self.description.temperature if given is None else given)
-
-    def _schedule(self, stimulus: Stimulus) -> "Schedule":
-        from twin.schedule import Schedule
-
-        temperature = self._temperature(stimulus)
-        compress = self.description.compression and not stimulus.real_time
-        return Schedule(self._model_for(stimulus), stimulus, temperature, compress)
-
-    def _cost(self, stimulus: Stimulus, steps: float) -> float:
-        return _OVERHEAD + steps * self._model_for(stimulus).step_cost
-
-    def _seeds(self, stimulus: Stimulus) -> np.random.SeedSequence:
-        # Asking for more observables must not change the trajectories.
-        identity = stimulus.to_dict() | {"observables": None}
-        digest = hashlib.sha256(json.dumps(identity, default=float).encode()).digest()
-        entropy = (self.description.seed, self._acquisitions, int.from_bytes(digest))
-        return np.random.SeedSequence(entropy)
 
 
 def _available_cores() -> int:

@@ -14,7 +14,12 @@ from twin.schedule import Schedule
 
 COMPRESSED = (
     "Time compression was used: the twin followed this slow stimulus in less than its real time, "
-    "so the result is approximate and misses traps that are slower still."
+    "so the result is approximate and misses traps that are slower still. The errors include an "
+    "estimate of that bias."
+)
+NOISIER = (
+    "The twin followed only part of each sample, so their scatter is larger than the true shot "
+    "noise. The noise protocol gives that."
 )
 UNSETTLED = "The twin was still drifting when averaging began; drop more periods to settle it."
 
@@ -47,8 +52,10 @@ def read_out(
     counted_time = float(tally.counted_time.sum()) * model.time_unit
     compression = float(real_time.sum()) / counted_time
     compressed = compression > 1 + 1e-6
-    # A static stimulus has no time scale to distort: it is only averaged for less long.
-    warnings = [COMPRESSED] if compressed and not schedule.is_static else []
+    warnings = [COMPRESSED] if compressed else []
+    if compressed and schedule.is_static:
+        # It has no time scale to distort, and is only averaged for less long.
+        warnings = [NOISIER] if len(edges) > 2 else []
     wanted = stimulus.observables | {stimulus.roles.read}
     return Trace(
         edges=edges,

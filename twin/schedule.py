@@ -1,5 +1,6 @@
 """Cut a stimulus into the kernel's slices, and compress what is too slow to follow hop by hop."""
 
+import copy
 import math
 from functools import cached_property
 
@@ -45,6 +46,8 @@ class Schedule:
         so that its bias falls with its error.
     simulated_time
         Of one dropped cycle, in s; the most it can be, if it has long holds.
+    slowing
+        How many times longer than a dropped cycle a kept one is played.
     signals
         The voltage of each of the network's electrodes.
     hop_rate
@@ -69,7 +72,7 @@ class Schedule:
         exact = self._exact_slices(temperature)
         self._ramps = exact.slack.any(axis=1)
         self.settling = self.averaging = exact
-        self.passes = stimulus.cycles
+        self.passes, self.slowing = stimulus.cycles, 1.0
         if compress and stimulus.cycle_time > _NEVER_COMPRESSED:
             self._compress(self._with_hold_budgets(exact), guessed_rate)
         self.simulated_time = float(self.settling.duration.sum()) * model.time_unit
@@ -91,6 +94,28 @@ class Schedule:
         swing = max(abs(signal.extremes()[0]) for signal in self.signals)
         charges = swing / electrostatics.threshold + abs(electrostatics.network.offset_charge[0])
         return bool(charges < _HOLD_STEPS)
+
+    @property
+    def may_compress(self) -> bool:
+        """Whether any slice is played faster than real time, or may be extrapolated."""
+        return bool(self.averaging.lead_steps.any() or (self.averaging.weight > 1).any())
+
+    def hastened(self, factor: int) -> "Schedule":
+        """Return a copy in which all that is compressed is played this many times faster."""
+
+        def faster(slices: Slices) -> Slices:
+            haste = np.where(slices.weight > 1, factor, 1)
+            return slices._replace(
+                duration=slices.duration / haste,
+                weight=slices.weight * haste,
+                lead_steps=-(-slices.lead_steps // factor),
+                follow_steps=-(-slices.follow_steps // factor),
+            )
+
+        other, same = copy.copy(self), self.settling is self.averaging
+        other.settling = faster(self.settling)
+        other.averaging = other.settling if same else faster(self.averaging)
+        return other
 
     def expected_steps(self, slices: Slices) -> float:
         """Return the rough number of kernel steps in one cycle."""
@@ -158,7 +183,8 @@ class Schedule:
             follow_ratio=np.zeros(len(starts)),
             follow_steps=0,
             thermal_voltage=thermal_voltage(temperature),
-            probe_interval=model.probe_interval(temperature),
+            # Probing gives the mean current with less noise than the hops really have.
+            probe_interval=0 if stimulus.real_time else model.probe_interval(temperature),
         )
 
     def _since_jump(self) -> Floats:
@@ -196,7 +222,7 @@ class Schedule:
 
         cycles = self._stimulus.cycles
         stretch = min(cycles, ramp_time / slow_cycle) if self._ramps.all() else 1
-        self.passes = math.ceil(cycles / stretch)
+        self.passes, self.slowing = math.ceil(cycles / stretch), stretch
         self.settling = lasting(slow_cycle)
         self.averaging = lasting(slow_cycle * stretch * (1 + 1e-9))
 
@@ -204,7 +230,7 @@ class Schedule:
 def rationed(slices: Slices, steps: float) -> Slices:
     """Return slices that share about this many steps, and are extrapolated beyond their share."""
     count = len(slices.duration)
-    lead = math.ceil(steps / count / 2)
+    lead = max(math.ceil(steps / count / 2), 1)
     leads = np.where(slices.lead_steps > 0, np.minimum(slices.lead_steps, lead), lead)
     return slices._replace(
         lead_steps=leads, follow_ratio=np.ones(count), follow_steps=_LONGEST_FOLLOW * lead
