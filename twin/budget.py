@@ -31,6 +31,8 @@ _MOST_PILOT_SLICES = 1024
 _LEAST_PILOT_STEPS_IN_A_SLICE = 256
 _PILOT_REPEATS = 4
 _FEWEST_REPEATS = 8
+# The kernel looks at a slice's ration every 64 steps, in its lead and in what follows.
+_LEAST_STEPS_IN_A_SLICE = 128
 
 
 class Attempt(NamedTuple):
@@ -75,7 +77,9 @@ def attempts(
     else:
         allowed = _LAST_RESORT * steps
     dropped = min(least_settling(stimulus, schedule), 1)
-    least = _with_counts(stimulus, min(stimulus.repeats, _FEWEST_REPEATS), dropped, 1)
+    least_steps = _LEAST_STEPS_IN_A_SLICE * len(schedule.settling.duration) * (dropped + 1)
+    repeats = min(max(int(allowed / least_steps), 2), _FEWEST_REPEATS, stimulus.repeats)
+    least = _with_counts(stimulus, repeats, dropped, 1)
     hurried = schedule_of(least)
     hurried.ration(_AIM * allowed / least.repeats / (dropped + 1))
     yield Attempt(least, hurried, UNLIMITED, max(needed, steps), is_hurried=True)

@@ -233,5 +233,9 @@ def rationed(slices: Slices, steps: float) -> Slices:
     lead = max(math.ceil(steps / count / 2), 1)
     leads = np.where(slices.lead_steps > 0, np.minimum(slices.lead_steps, lead), lead)
     return slices._replace(
-        lead_steps=leads, follow_ratio=np.ones(count), follow_steps=_LONGEST_FOLLOW * lead
+        lead_steps=leads,
+        follow_ratio=np.ones(count),
+        follow_steps=_LONGEST_FOLLOW * lead,
+        # A lead can end only at a probe. Counting the hops instead is noisier, but as exact.
+        probe_interval=slices.probe_interval if slices.probe_interval <= lead else 0,
     )
