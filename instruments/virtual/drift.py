@@ -73,7 +73,7 @@ class Drift:
         self._setting: Hashable = None
         for point, size in (jumps or {}).items():
             if not isinstance(point, int) or point < 0:
-                raise InputError(f"A jump comes at a point numbered from 0, not at {point!r}.")
+                raise InputError(f"A jump comes after 0 or more points, not {point!r}.")
             self.jumps.append((point, self._checked(size)))
 
     def jump(self, size: Change | str) -> None:
@@ -118,7 +118,7 @@ class DriftingChip(Device):
     drift
         The change from each point to the next: a `Change`, or a text such as "0.1 pA".
     jumps
-        The number of a point, from 0, and the change that lasts from that point on.
+        A count of points, and the lasting change that comes after so many.
     """
 
     def __init__(

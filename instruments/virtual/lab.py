@@ -44,7 +44,7 @@ class VirtualLab:
     input_resistance
         Whether a static current lifts the output through the amplifier's input resistance.
     drift, jumps
-        How the chip changes from each point to the next, and at points numbered from 0: each a
+        How the chip changes from each point to the next, and after so many points: each a
         `Change`, or a text such as "5 pA". A point is a reading at new voltages or a new
         temperature, counted from the first away from 0 V.
     seed

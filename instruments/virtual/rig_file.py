@@ -1,6 +1,8 @@
 """The rig file that describes a virtual lab."""
 
+import json
 import os
+import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -50,11 +52,28 @@ def _wiring(slots: Sequence[Slot], roles: Roles) -> dict[str, Keys | str]:
     return wiring
 
 
+def _text(values: Mapping[str, Any]) -> str:
+    """Return TOML with a line for each lead. tomli_w would sort the one-word leads to the front."""
+    lines = [f"{_key(name)} = {_inline(wire)}\n" for name, wire in values["wiring"].items()]
+    others = {key: table for key, table in values.items() if key != "wiring"}
+    return tomli_w.dumps(others) + "\n[wiring]\n" + "".join(lines)
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else _inline(name)
+
+
+def _inline(wire: Keys | str | float) -> str:
+    if isinstance(wire, Mapping):
+        return "{ " + ", ".join(f"{key} = {_inline(value)}" for key, value in wire.items()) + " }"
+    return json.dumps(wire, ensure_ascii=False)
+
+
 def write(path: Path, values: Mapping[str, Any]) -> None:
     """Create a rig file in one step, since scripts start as soon as they see it."""
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        draft.write_text(_HEADER + tomli_w.dumps(values), encoding="utf-8")
+        draft.write_text(_HEADER + _text(values), encoding="utf-8")
         if path.exists():
             raise InputError(f"{path} exists and is never overwritten; choose another name.")
         draft.rename(path)

@@ -79,8 +79,7 @@ def command(
         How the chip changes from each point to the next: a current, a share, or a shift of an
         electrode's voltage, such as "0.1 pA", "0.5 %" or "U1=0.1 mV".
     jump
-        POINT:SIZE, such as "40:5 pA": a lasting change from that point on, counted from 0.
-        May be repeated.
+        AFTER:SIZE, such as "40:5 pA": a lasting change after so many points. May be repeated.
     log
         A CSV file to create, which gets every voltage that reaches the chip.
     fault
@@ -162,8 +161,8 @@ def _jumps(texts: tuple[str, ...]) -> dict[int, str]:
         point, _, size = text.partition(":")
         if not point.strip().isdecimal() or int(point) in jumps:
             raise InputError(
-                f'--jump {text!r}: write the number of a point and a size, like "40:5 pA", '
-                "and name each point once."
+                f'--jump {text!r}: write a count of points and a size, like "40:5 pA", '
+                "and give each count once."
             )
         jumps[int(point)] = size
     return jumps

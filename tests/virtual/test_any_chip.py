@@ -1,6 +1,7 @@
 """Chips with electrodes of their own, through the sockets, against the twin played directly."""
 
 import math
+import tomllib
 
 import numpy as np
 import pytest
@@ -58,6 +59,14 @@ def test_the_voltage_of_a_floating_output_agrees_with_its_twin():
     rows = both(CHAIN, DC(bias=(-0.2, 0.3), hold=0.2, repeats=REPEATS, **keys))
     assert_agree(rows, "voltage", within=0.02)
     assert rows[0][1]["voltage"] == approx(0.15, rel=0.3)
+
+
+def test_the_written_rig_file_keeps_the_chips_names_and_their_order(tmp_path):
+    with VirtualLab(twin(SCATTERED), output="south", floating=["k+"]) as lab:
+        lab.write_rig(tmp_path / "rig.toml")
+        written = tomllib.loads((tmp_path / "rig.toml").read_text(encoding="utf-8"))
+        assert written == lab.rig_values()
+    assert list(written["wiring"]) == [*LEADS, "BG"]
 
 
 def test_64_electrodes_fill_three_dacs():
