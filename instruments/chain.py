@@ -214,6 +214,11 @@ class SignalChain(Device):
         self.check(stimulus)
         return self.observe(stimulus, self.device.acquire(stimulus))
 
+    def acquire_within(self, stimulus: Stimulus, budget: float) -> Trace:
+        """Like `acquire`, within a budget in s for the inner device."""
+        self.check(stimulus)
+        return self.observe(stimulus, self.device.acquire_within(stimulus, budget))
+
     def observe(self, stimulus: Stimulus, trace: Trace) -> Trace:
         """Return a trace of the inner device as the chain would have recorded it."""
         chain, generator = self.chain, self._generator(stimulus)

@@ -24,7 +24,7 @@ Maker = Callable[[np.random.Generator, Collection[str]], Case]
 CAUSES = {
     "mains": "from the mains",
     "mains on a harmonic": "from the mains",
-    "drift": r"drift\b",
+    "drift": "drift or a slow|noise and drift",
     "1/f noise": "slow noise",
     "clipping": "looks clipped",
     "stray": "(?i)stray capacitance",

@@ -16,23 +16,30 @@ _PHASE_BINS = 64
 # A flat top lasts at least this share of a period, and is flat within this share of the swing.
 _LEAST_FLAT = 0.06
 _FLATNESS = 0.001
-# A third wider than the flat part, a round peak has fallen 1.8 times its tolerance.
+# Just outside its flat part, a round peak has fallen at most 4 times as far as within it.
 _CORNER = 8.0
+# In white noise, the highest readings lie this far apart, in standard deviations, once in 10,000.
+_SQUEEZED = 0.12
+_HIGHEST = 24
+# With fewer samples in a period, its harmonics would pass for noise.
+_SMOOTH_SAMPLES = 32
 
 
 def clipped_level(time: Floats, values: Floats, frequency: float | None = None) -> float | None:
     """Return the level at which a raw trace is clipped; None if it does not look clipped.
 
-    Noisy readings that pile up on their extreme value show it under any drive. Under a sine of a
+    Under any drive, noisy readings that pile up at their extreme show it. Under a sine of a
     `frequency` in Hz, so does a flat top with sharp corners, whatever noise came after the limit.
     """
     time, values = time[:_MOST_SAMPLES], values[:_MOST_SAMPLES]
     largest = float(np.abs(values).max())
+    is_smooth = (frequency or 0.0) * np.ptp(time) * _SMOOTH_SAMPLES < len(time)
+    noise = _white_noise(values) if is_smooth else 0.0
     for sign in (1.0, -1.0):
         turned = sign * values
         if turned.max() <= _LEAST_LEVEL * largest:
             continue
-        if _piles_up(turned, needs_noise=frequency is None):
+        if _piles_up(turned, needs_noise=frequency is None) or _is_squeezed(turned, noise):
             return sign * float(turned.max())
         if frequency is not None and (level := _flat_top(time * frequency % 1, turned)):
             return sign * level
@@ -47,6 +54,24 @@ def _piles_up(values: Floats, needs_noise: bool) -> bool:
     slopes = np.sign(np.diff(values[values < levels[-1]]))
     slopes = slopes[slopes != 0]
     return not needs_noise or int(np.count_nonzero(np.diff(slopes))) > max(20, len(values) // 50)
+
+
+def _white_noise(values: Floats) -> float:
+    """Return the noise of one sample if differences of low and high order agree on it; else 0."""
+    if len(values) < 4 * _HIGHEST:
+        return 0.0
+    low, high = (
+        float(np.median(np.abs(np.diff(values, order)))) / 0.6745 / math.comb(2 * order, order) ** 0.5
+        for order in (2, 6)
+    )
+    return high if low < 1.5 * high else 0.0
+
+
+def _is_squeezed(values: Floats, noise: float) -> bool:
+    """Tell whether the highest readings are closer together than their noise allows."""
+    highest = np.sort(values)[::-1][: max(_HIGHEST, len(values) // 500)]
+    rounding = np.diff(np.unique(values)[-_HIGHEST:]).min(initial=math.inf)
+    return bool(highest[len(highest) // 4] - highest[-1] + rounding < _SQUEEZED * noise)
 
 
 def _flat_top(phases: Floats, values: Floats) -> float | None:
@@ -64,7 +89,8 @@ def _flat_top(phases: Floats, values: Floats) -> float | None:
     error = math.sqrt(squares[:least].sum() / max(samples - least, 1) * least / samples)
     tolerance = max(4 * error, _FLATNESS * np.ptp(means))
     flat = int(np.sum(means > level - tolerance))
-    beyond = math.ceil(4 * flat / 3) + 1
+    beyond = math.ceil(4 * flat / 3)
     if flat < least or beyond >= len(means) or means[0] > level + tolerance:
         return None
-    return level if level - means[beyond] > _CORNER * tolerance else None
+    within = max(tolerance, means[0] - means[flat - 1])
+    return level if level - means[beyond] > _CORNER * within else None
