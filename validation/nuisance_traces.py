@@ -78,13 +78,13 @@ def sine_case(random: np.random.Generator, nuisances: Collection[str]) -> Case:
 def pulse_case(random: np.random.Generator, nuisances: Collection[str]) -> Case:
     """Return 12 to 32 pairs of pulses, repeated in step with both kinds of mains."""
     height, peak = 0.06, spread(random, 2e-12, 1e-10) * float(random.choice([-1, 1]))
-    width = spread(random, 3e-3, 30e-3)
+    width = spread(random, 4e-3, 30e-3)
     wait, second = width * spread(random, 0.2, 5), random.uniform(0.4, 1.3)
     repetition = 0.1 * math.ceil((6 * width + 3 * wait) / 0.1)
-    step = width / spread(random, 40, 80) / _OVERSAMPLING
+    step = width / spread(random, 25, 60) / _OVERSAMPLING
     count = int(random.integers(12, 33) * repetition / step / _OVERSAMPLING)
     fine = step * np.arange(count * _OVERSAMPLING)
-    since, edge = fine % repetition - 2 * width, width * spread(random, 0.003, 0.03)
+    since, edge = fine % repetition - 2 * width, step * int(random.integers(2, 20))
     first, last = (
         np.clip((since - rise) / edge + 0.5, 0, 1)
         - np.clip((since - rise - width) / edge + 0.5, 0, 1)

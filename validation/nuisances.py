@@ -61,10 +61,9 @@ class Outcome(NamedTuple):
 
 
 def outcome(case: Case, nuisances: Collection[str], path: Path) -> Outcome:
-    """Save a case as a table, import it, and judge the result."""
-    table = np.column_stack([case.time, case.drive, case.current])
-    rows = "%.9e,%.7e,%.6e\n" * len(table) % tuple(table.ravel().tolist())
-    path.write_text("t (s),U0 (V),I (A)\n" + rows, encoding="ascii")
+    """Save a case as a NumPy file, import it, and judge the result."""
+    columns = {"t (s)": case.time, "U0 (V)": case.drive, "I (A)": case.current}
+    np.savez(path, **columns)
     result = nanotwin.import_data(path, controls="0", temperature="4.2 K", **case.options)
     point, pulls = result.points[0], {}
     for name, truth in case.truth.items():
@@ -78,7 +77,7 @@ def outcome(case: Case, nuisances: Collection[str], path: Path) -> Outcome:
 def outcomes(make: Maker, nuisances: tuple[str, ...], cases: int, seed: int) -> list[Outcome]:
     """Return the outcomes of so many random cases."""
     with tempfile.TemporaryDirectory() as folder:
-        path, salt = Path(folder) / "trace.csv", list("".join(nuisances).encode())
+        path, salt = Path(folder) / "trace.npz", list("".join(nuisances).encode())
         generators = (np.random.default_rng([seed, number, *salt]) for number in range(cases))
         return [outcome(make(random, nuisances), nuisances, path) for random in generators]
 

@@ -16,6 +16,7 @@ MAINS_TOLERANCE = 0.1
 """How far a grid usually is from its nominal frequency, at most, in Hz."""
 
 _MAINS_ORDERS = 20
+_LOWEST_ORDERS = 5
 # How far from nominal the mains is looked for, in Hz.
 _SEARCH = 0.5
 # The mains frequency is fitted too if the data fix it better than this, in Hz.
@@ -120,9 +121,13 @@ class MainsSearch:
                 self._refine(line.mains)
 
     def add_lines_that_would_leak(self) -> None:
-        """Add the likely lines near a harmonic, since too weak to see is not too weak to matter."""
+        """Add likely lines, since too weak to see is not too weak to matter.
+
+        Under a sine those near a harmonic leak into it. Pulses take up any of the lowest.
+        """
         for line in self._candidates:
             is_near = self._distance(line) * self._fit.stretch.duration < _LEAKS
+            is_near = is_near if self._harmonics.size else line.order <= _LOWEST_ORDERS
             is_open = line not in self._lines and not self._coincides(line)
             if is_open and is_near and self._is_likely(line) and self._has_room():
                 self._add(line, is_visible=False)
@@ -170,6 +175,7 @@ class MainsSearch:
     def _clearest(self) -> tuple[Line, float] | None:
         """Return the strongest line that stands clear of the noise, if any, and its frequency."""
         lines = [one for one in self._candidates if one not in (*self._lines, *self._confused)]
+        lines = [one for one in lines if not self._seen or one.mains in self._seen]
         if not lines:
             return None
         fit, best, found = self._fit, 0.0, None

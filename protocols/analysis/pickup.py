@@ -23,6 +23,10 @@ _PERIODS_PER_STRETCH = 4
 # A slope from less than this share of a shot would add more noise than it removes drift.
 _LEAST_REST = 0.3
 _LEAST_BINS_AT_REST = 32
+# In s. A longer trace may repeat its pulses in step with the mains, which then never averages out.
+_MANY_SHOTS = 0.5
+_BENDS_PER_SECOND = 4
+_MAX_BENDS = 20
 
 
 def resolved_harmonics(samples_per_period: float, wanted: int) -> int:
@@ -127,9 +131,16 @@ def _pickup_at_rest(stretch: Stretch, time: Floats, mains: Sequence[float]) -> F
     if kept.sum() < _LEAST_BINS_AT_REST:
         return np.zeros(len(time))
     rest = replace(stretch, time=stretch.time[kept], values=stretch.values[kept])
-    design = np.vstack([np.ones(len(rest.time)), polynomials(rest, 1)])
-    search = MainsSearch(Fit.of(rest, design, signal=1, drift=1), mains)
+    # Seen only between the pulses, a curved drift would pass for lines at multiples of their rate.
+    degree = min(max(int(rest.duration * _BENDS_PER_SECOND), 1), _MAX_BENDS, len(rest.time) // 16)
+    design = np.vstack([np.ones(len(rest.time)), polynomials(rest, degree)])
+    search = MainsSearch(Fit.of(rest, design, signal=1, drift=degree), mains)
     search.add_visible_lines()
+    if rest.duration > _MANY_SHOTS:
+        search.add_lines_that_would_leak()
     fit = search.with_free_frequency()
-    is_long = rest.duration > _LEAST_REST * stretch.duration
-    return fit.mains_at(time) + (fit.drift_at(time) if is_long else 0.0)
+    if rest.duration < _LEAST_REST * stretch.duration:
+        return fit.mains_at(time)
+    # Only a straight line is safe to carry across the pulses.
+    quiet = replace(rest, values=fit.residuals + fit.terms[: 1 + degree] @ design)
+    return fit.mains_at(time) + Fit.of(quiet, design[:2], signal=1, drift=1).drift_at(time)

@@ -32,7 +32,7 @@ def _leftover_warning(points: Sequence[Point], timings: Sequence[Pulses]) -> lis
         trace = point.trace
         if not may_hide_effects(trace) or Observable.POTENTIALS in trace.batches:
             continue
-        charges, error = pulses.charges(trace), pulses.output_estimates(trace)[0].error
+        charges, error = pulses.charges(trace), pulses.output_ppr(trace).error
         left, noise = estimate_of(charges.unexplained)
         total = float(np.abs(charges.pulses[:, 0]).sum())
         # A stated capacitance is only so exact, and the error of the ratio counts that.

@@ -96,8 +96,15 @@ class Pulses:
             return [self._output_ratio(charges), *map(estimate_of, stacks)]
 
         chain, share = StatedChain.of(trace), systematic_share(trace)
-        values, errors = np.transpose(estimates(self.charges(trace)))
-        shifts = [share * np.append(1.0, np.abs(values[1:]))]
+        charges = self.charges(trace)
+        values, errors = np.transpose(estimates(charges))
+        # Charge that is unexplained after a pulse may have moved from one pulse to the other.
+        missing = math.sqrt(max(signal_power(charges.unexplained[:, np.newaxis])[0], 0.0))
+        total = np.abs(charges.pulses[:, 0]).sum()
+        shifts = [
+            share * np.append(1.0, np.abs(values[1:])),
+            missing * np.array([2 / total if total else 0.0, 1.0, 1.0, 2.0]),
+        ]
         for sides in (
             chain_alternatives(chain.time_constant, chain.stray) if chain.is_stated else ()
         ):

@@ -16,6 +16,7 @@ from protocols.analysis.sine_fit import SineTrace, fit_harmonics
 from protocols.analysis.volume import FEATURE_HARMONICS
 from protocols.arrays import Floats
 from protocols.errors import InputError
+from protocols.formats.wording import option
 from protocols.importers.channels import Channels
 from protocols.importers.pulses import PulsePair
 from protocols.importers.shots import sample_bounds
@@ -81,8 +82,8 @@ def pair_point(shots: Sequence[tuple[Channels, PulsePair]]) -> Point:
     blanked = (first.options.blanking or 0.0) / width
     if blanked > _MAX_BLANKED:
         raise InputError(
-            f"{first.source}: the pulses last {format_quantity(width, 's')}, and --blanking must "
-            "leave a tenth of that. Shorten it."
+            f"{first.source}: the pulses last {format_quantity(width, 's')}, and "
+            f"{option('blanking')} must leave a tenth of that. Shorten it."
         )
     steps = np.cumsum([0.0, lead, width, wait, width, tail])
     edges, currents = _grid(steps, blanked * width), []
@@ -98,7 +99,7 @@ def pair_point(shots: Sequence[tuple[Channels, PulsePair]]) -> Point:
 
 
 def _mains(channels: Channels) -> tuple[float, ...]:
-    stated = getattr(channels.options, "mains", None)
+    stated = channels.options.mains
     return MAINS if stated is None else (stated,)
 
 
@@ -154,7 +155,15 @@ def _means(time: Floats, values: Floats, edges: Floats, pair: PulsePair) -> Floa
     bounds = sample_bounds(time[rows])
     integral = np.concatenate([[0.0], np.cumsum(values[rows] * np.diff(bounds))])
     totals, steps = np.interp(edges, bounds, integral), np.array(pair.edges)
+
+    def sent_early(moments: Floats, early: Floats) -> Floats:
+        now, before, earlier = (np.interp(moments - n * early, bounds, integral) for n in range(3))
+        return (now - before) - (before - earlier)
+
     early = np.minimum(pair.transition, np.diff(steps, prepend=edges[0]) / 4)
-    before, earlier = (np.interp(steps - count * early, bounds, integral) for count in (1, 2))
-    totals[np.abs(edges - steps[:, np.newaxis]).argmin(axis=1)] = 2 * before - earlier
+    moved = sent_early(steps, early)
+    if (echo := steps[3] + pair.wait) < edges[-1]:
+        # The first falling edge may still be decaying then. The second shows how much that adds.
+        moved[2] -= sent_early(echo, early[2])
+    totals[np.abs(edges - steps[:, np.newaxis]).argmin(axis=1)] -= moved
     return np.diff(totals) / np.diff(edges)

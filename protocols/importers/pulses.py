@@ -68,8 +68,8 @@ def find_pairs(time: Floats, drive: Floats) -> list[PulsePair]:
         return []
     leads = [pairs[0, 0] - time[0], *rest / 2]
     tails = [*rest / 2, time[-1] - pairs[-1, 3]]
-    # Half of a straight edge takes 1.25 times as long as its way through the band.
-    transition = 1.5 * crossing + step / 2
+    # The band is under half of an edge, and each sample is held around its own time.
+    transition = 2 * crossing + step
     return [
         PulsePair(base, level, tuple(pair), float(lead), float(tail), float(transition))
         for pair, lead, tail in zip(pairs.tolist(), leads, tails, strict=True)
@@ -77,7 +77,7 @@ def find_pairs(time: Floats, drive: Floats) -> list[PulsePair]:
 
 
 def _edges(time: Floats, height: Floats) -> tuple[Floats, float]:
-    """Return when each edge passes half height, and how long one takes to cross the band.
+    """Return the time of each edge, and how long one takes to cross the band.
 
     Ringing and noise make no further edges.
     """
@@ -86,6 +86,9 @@ def _edges(time: Floats, height: Floats) -> tuple[Floats, float]:
     if not 0 < len(turns) <= 2 * _MAX_PULSES:
         return np.empty(0), 0.0
     before, after = settled[turns], settled[turns + 1]
-    share = (0.5 - height[before]) / (height[after] - height[before])
+    # An ideal step at that time has the area of the real edge, so a pulse keeps its own.
+    totals, counts = np.append(0.0, np.cumsum(height)), after - before + 1
+    high = totals[after + 1] - totals[before]
+    unchanged = np.where(height[after] > 0.5, counts - high, high)
     spans = time[after] - time[before]
-    return time[before] + share * spans, float(np.median(spans))
+    return time[before] + (unchanged - 0.5) * spans / (counts - 1), float(np.median(spans))
