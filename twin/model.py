@@ -1,6 +1,7 @@
 """A network prepared for simulation: the kernel's tables, and the scales of its dynamics."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from protocols.constants import BOLTZMANN, ELEMENTARY_CHARGE
 from twin.electrostatics import Electrostatics
 from twin.kernel import LANES, Singles, Tables
 from twin.stopping import raise_if_stopped
+
+if TYPE_CHECKING:
+    from twin.schedule import Schedule
 
 # From this fraction of the barrier on, most hops undo each other, and counting them is noisy.
 _WARM = 0.2
@@ -49,6 +53,7 @@ class CompiledNetwork:
         potential = ELEMENTARY_CHARGE * np.pad(electrostatics.inverse, (0, 1))
         self._barrier = (potential[first, first] + potential[second, second]) / 2
         self._barrier -= potential[first, second]
+        self._mean_barrier = float(self._barrier.mean())
         response = self.padded(np.empty((count + 1, 0)))
         for node, row in enumerate(potential):
             raise_if_stopped()
@@ -76,6 +81,7 @@ class CompiledNetwork:
             np.zeros((2 * self._width, 3)),
         )
         self._tables_by_output: dict[int, Tables] = {}
+        self.latest_static_schedule: tuple[object, Schedule] | None = None
 
     def tables_for(self, output: int) -> Tables:
         """Return the tables that count the charge sent to an electrode, given by its number."""
@@ -127,7 +133,7 @@ class CompiledNetwork:
         return max(len(self._barrier), 7) | 1 if self._warmth(temperature) > _WARM else 0
 
     def _warmth(self, temperature: float) -> float:
-        return thermal_voltage(temperature) / float(self._barrier.mean())
+        return thermal_voltage(temperature) / self._mean_barrier
 
     def _hop_charge(self, output: int) -> Floats:
         # Shockley-Ramo: a hop sends the output the change of that electrode's weighting potential.

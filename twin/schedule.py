@@ -2,7 +2,6 @@
 
 import copy
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +33,21 @@ _LONGEST_FOLLOW = 4
 """Under a ration, the steps that the rest of a slice may take, over those of its lead."""
 
 
+def schedule_for(
+    model: CompiledNetwork, stimulus: Stimulus, temperature: float, compress: bool
+) -> "Schedule":
+    """Return a schedule. The points of a map differ only in their levels, and share the rest."""
+    if not all(isinstance(signal, Constant) for signal in stimulus.voltages):
+        return Schedule(model, stimulus, temperature, compress)
+    start = (stimulus.periodic, stimulus.settle_cycles == 0)
+    timing = (stimulus.edges, start, stimulus.real_time, temperature, compress)
+    latest = model.latest_static_schedule
+    if latest is None or latest[0] != timing:
+        latest = timing, Schedule(model, stimulus, temperature, compress)
+        model.latest_static_schedule = latest
+    return latest[1].at_other_levels(stimulus, temperature)
+
+
 class Schedule:
     """A stimulus as the kernel plays it.
 
@@ -48,6 +62,10 @@ class Schedule:
         Of one dropped cycle, in s; the most it can be, if it has long holds.
     slowing
         How many times longer than a dropped cycle a kept one is played.
+    is_static
+        Whether no voltage ever changes.
+    fills_an_island
+        Whether the network is one particle, which a single hold has ample steps to charge.
     signals
         The voltage of each of the network's electrodes.
     hop_rate
@@ -59,12 +77,12 @@ class Schedule:
     ):
         self._model, self._stimulus = model, stimulus
         self.relaxation_time = model.relaxation_time(temperature)
-        self.signals = [stimulus.signal(name) for name in model.electrostatics.network.electrodes]
+        self._electrodes = model.electrostatics.network.electrodes
+        self.signals = [stimulus.signal(name) for name in self._electrodes]
         varying = [i for i, signal in enumerate(self.signals) if not isinstance(signal, Constant)]
         # The kernel needs one driven electrode, even if it never moves.
         self._driven = varying or [0]
-        peaks = np.array([max(signal.extremes(), key=abs) for signal in self.signals])
-        guessed_rate = model.hop_rate(peaks, temperature)
+        guessed_rate = self._guessed_rate(temperature)
         self.hop_rate: float | Floats = guessed_rate
         self._jumps = self._find_jumps()
         self._knots = self._cut()
@@ -76,24 +94,20 @@ class Schedule:
         if compress and stimulus.cycle_time > _NEVER_COMPRESSED:
             self._compress(self._with_hold_budgets(exact), guessed_rate)
         self.simulated_time = float(self.settling.duration.sum()) * model.time_unit
+        self.is_static = not self._ramps.any() and not np.ptp(exact.level, axis=0).any()
+        self._shorten_settling()
 
-    @cached_property
-    def is_static(self) -> bool:
-        """Whether no voltage ever changes."""
-        return not self._ramps.any() and not np.ptp(self.settling.level, axis=0).any()
-
-    @cached_property
-    def fills_an_island(self) -> bool:
-        """Whether the network is one particle, which a single hold has ample steps to charge.
-
-        One particle has no traps, so it is settled as soon as it is charged.
-        """
-        electrostatics = self._model.electrostatics
-        if electrostatics.network.particles > 1 or not self.is_static:
-            return False
-        swing = max(abs(signal.extremes()[0]) for signal in self.signals)
-        charges = swing / electrostatics.threshold + abs(electrostatics.network.offset_charge[0])
-        return bool(charges < _HOLD_STEPS)
+    def at_other_levels(self, stimulus: Stimulus, temperature: float) -> "Schedule":
+        """Return the schedule of other constant voltages with the same timing."""
+        other = copy.copy(self)
+        other._stimulus, other.passes = stimulus, stimulus.cycles
+        other.signals = [stimulus.signal(name) for name in self._electrodes]
+        other.hop_rate = other._guessed_rate(temperature)
+        level = np.full_like(self.averaging.level, other.signals[0].extremes()[0])
+        slices = self.averaging._replace(rest_voltage=other._rest_voltage(), level=level)
+        other.settling = other.averaging = slices
+        other._shorten_settling()
+        return other
 
     @property
     def may_compress(self) -> bool:
@@ -128,6 +142,36 @@ class Schedule:
         same = self.settling is self.averaging
         self.settling = rationed(self.settling, steps)
         self.averaging = self.settling if same else rationed(self.averaging, steps)
+
+    def _guessed_rate(self, temperature: float) -> float:
+        peaks = np.array([max(signal.extremes(), key=abs) for signal in self.signals])
+        return self._model.hop_rate(peaks, temperature)
+
+    def _rest_voltage(self) -> Floats:
+        """Return the junction voltages due to offset charges and to electrodes that stand still."""
+        model = self._model
+        static = np.array(
+            [
+                0.0 if index in self._driven else signal.extremes()[0]
+                for index, signal in enumerate(self.signals)
+            ]
+        )
+        rest = np.zeros(len(model.tables.barrier))
+        pulled = (static[:, np.newaxis] * model.pull).sum(axis=0)
+        rest[: len(pulled)] = model.offset_voltage + pulled
+        return rest
+
+    def _shorten_settling(self) -> None:
+        """Settle a lone particle in the lead of a hold, as it has no traps to fill."""
+        electrostatics = self._model.electrostatics
+        self.fills_an_island = electrostatics.network.particles == 1 and self.is_static
+        if self.fills_an_island:
+            swing = max(abs(signal.extremes()[0]) for signal in self.signals)
+            offset = abs(electrostatics.network.offset_charge[0])
+            self.fills_an_island = swing / electrostatics.threshold + offset < _HOLD_STEPS
+        if self.fills_an_island:
+            ratio = self.averaging.follow_ratio / _HOLD_STEPS
+            self.settling = self.averaging._replace(follow_ratio=ratio)
 
     def _find_jumps(self) -> Floats:
         """Return the times at which the charges are thrown out of balance."""
@@ -167,11 +211,8 @@ class Schedule:
         hull = np.einsum("bp,sdp->sdb", _TO_BEZIER, course)
         level = (hull.max(axis=2) + hull.min(axis=2)) / 2
         course[:, :, 0] -= level
-        static = np.array([float(signal.at(0.0)) for signal in self.signals])
-        static[self._driven] = 0
-        rest = model.offset_voltage + (static[:, np.newaxis] * model.pull).sum(axis=0)
         return Slices(
-            rest_voltage=np.pad(rest, (0, len(model.tables.barrier) - len(rest))),
+            rest_voltage=self._rest_voltage(),
             pull=model.padded(model.pull[self._driven]),
             level=level,
             slack=np.ptp(hull, axis=2) / 2,

@@ -17,7 +17,7 @@ from twin.ensemble import Ensemble, OutOfSteps, planned_steps
 from twin.kernel import Integers
 from twin.model import CompiledNetwork
 from twin.readout import read_out
-from twin.schedule import Schedule
+from twin.schedule import Schedule, schedule_for
 
 HURRIED = (
     "The budget was too small for the twin to settle or to follow this stimulus as long as it "
@@ -77,7 +77,7 @@ class Simulator:
 
     def schedule(self, stimulus: Stimulus) -> Schedule:
         """Return a stimulus as the kernel plays it."""
-        return Schedule(self.model, stimulus, self.temperature, self.compress)
+        return schedule_for(self.model, stimulus, self.temperature, self.compress)
 
     def expected_cost(self, stimulus: Stimulus, *, sampled: bool) -> float:
         """Return the nominal seconds of a stimulus, from a guess or from a pilot simulation."""
