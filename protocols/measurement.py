@@ -98,11 +98,10 @@ def measure(device: Device, request: Request) -> Point:
     if goal is None:
         return Point(first, device.acquire(first), request.labels, None, _timestamp(device))
     trace = device.acquire_within(first, goal.budget)
-    work = _work(trace)
+    work, shortfall = _work(trace), goal.shortfall(trace)
     grown = goal.grow if first.periodic else "repeats"
     first_count = taken = getattr(first, grown)
     for round_number in range(1, _MAX_ROUNDS):
-        shortfall = goal.shortfall(trace)
         affordable = goal.budget / trace.cost if trace.cost > 0 else math.inf
         if shortfall <= 1 or affordable < _OVERSHOOT or not device.resolves(first):
             break
@@ -116,8 +115,8 @@ def measure(device: Device, request: Request) -> Point:
         more = first.replace(draw=(*first.draw, -round_number), **{grown: count})
         latest = device.acquire_within(more, _MAX_OVERRUN * goal.budget - work)
         trace, work = trace.merged(latest), work + _work(latest)
-        taken += count
-    return Point(first, trace, request.labels, goal.shortfall(trace) <= 1, _timestamp(device))
+        taken, shortfall = taken + count, goal.shortfall(trace)
+    return Point(first, trace, request.labels, shortfall <= 1, _timestamp(device))
 
 
 def _work(trace: Trace) -> float:

@@ -93,7 +93,10 @@ class Trace:
 
     def mean(self, observable: Observable | str | None = None) -> Floats:
         """Return the mean of an observable over all repeats; by default of `quantity`."""
-        return np.average(self._batches_of(observable), axis=0, weights=self.weights)
+        batches = self._batches_of(observable)
+        # This is np.average without its checks, which a map would pay for at every point.
+        weights = self.weights.reshape(-1, *[1] * (batches.ndim - 1))
+        return (batches * weights).sum(axis=0) / self.weights.sum()
 
     def replicas(self, observable: Observable | str | None = None) -> Floats:
         """Return the jackknife replicas: the mean with each batch left out in turn."""

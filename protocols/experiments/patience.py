@@ -29,7 +29,7 @@ class _GoalThatGivesUp(Goal):
 
     def shortfall(self, trace: Trace) -> float:
         needed = super().shortfall(trace)
-        if trace.cost > 0 and self.is_absent(self.statistic(trace)):
+        if needed > 1 and trace.cost > 0 and self.is_absent(self.statistic(trace)):
             seconds = max(_SEARCH_SHARE * self.budget, min(_LEAST_SEARCH, self.budget / 2))
             affordable = seconds / trace.cost
             # Every round has to settle first, so one that cannot double the data is not worth it.

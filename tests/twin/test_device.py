@@ -127,6 +127,19 @@ def test_an_extrapolated_warm_hold_carries_the_current_of_an_exact_one():
     assert_agrees((extrapolated.current, error), exact.current)
 
 
+@pytest.mark.parametrize("network", [{"lattice": 1}, TWO_PARTICLES])
+def test_a_static_point_does_not_depend_on_the_one_before(network):
+    points = [
+        Stimulus.on_input(Constant(0.08), [0, 0.1], TWO_PARTICLE_CONTROLS, repeats=2),
+        Stimulus.on_input(Constant(-30.0), [0, 0.1], repeats=2, cycles=3),
+        Stimulus.on_input(Constant(0.09), [0, 0.1], repeats=2, settle_cycles=0),
+        Stimulus.on_input(Constant(0.09), [0, 0.1], repeats=2, temperature=77),
+    ]
+    twin = Twin(network=network)
+    for stimulus in [*points, *points[::-1]]:
+        assert twin.acquire(stimulus).current == Twin(network=network).acquire(stimulus).current
+
+
 def test_compression_can_be_switched_off():
     stimulus = sine(0.07, 10e3, repeats=2)
     assert Twin(network=TWO_PARTICLES).acquire(stimulus).details["compression"] > 1
