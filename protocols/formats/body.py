@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from protocols.errors import InputError
+from protocols.formats.blocks import Blocks
 from protocols.formats.cells import (
     AmbiguousNumberError,
     Notation,
@@ -24,12 +25,13 @@ from protocols.formats.headings import (
     heading_with,
     normalise_heading,
 )
-from protocols.formats.sheet import SPACES, Sheet, is_comment, split_line, title_metadata
+from protocols.formats.sheet import SPACES, Sheet, is_comment, split_line
 from protocols.formats.table import Table, TableColumn, check_size
 from protocols.formats.wording import listed
 
 _REMARKS = frozenset(("comment", "comments", "note", "notes", "remark", "remarks"))
 _NAMES = _REMARKS | FILE_NAMES | {"name", "sample", "drive", "output", "columns"}
+_VALUES = ("value", "reading")
 _UNITS = ("unit", "units")
 _ROWS_THAT_SHOW_A_FORMAT = 5
 _MAX_ASIDES = 200_000
@@ -73,7 +75,7 @@ class Body:
         self._values = np.empty((len(self.headings), capacity))
         self._lines = np.empty(capacity, dtype=np.int32)
         self._count = 0
-        self._titles = title_metadata(self.sheet.head[: self.start])
+        self._blocks = Blocks(self.sheet.head[: self.start], self._notation)
         self._words: list[dict[int, str]] = [{} for _ in self.headings]
         self._asides: list[Aside] = []
         self._comments: list[int] = []
@@ -100,6 +102,15 @@ class Body:
         if not self.is_ragged:
             self._check_short_rows(columns)
         columns = self._with_unit_columns(columns)
+        for column in self._blocks.columns(self._count, self.sheet):
+            if all(
+                normalise_heading(one.name) != normalise_heading(column.name) for one in columns
+            ):
+                columns.append(column)
+                self._warnings.append(
+                    f"{self.sheet.path}: each line that states {column.name!r} is taken to hold "
+                    "for the rows below it."
+                )
         return Table(
             str(self.sheet.path),
             format_name,
@@ -158,7 +169,9 @@ class Body:
         if self.is_header(cells):
             self.headers.append(Aside(index, self._count, cells))
         elif is_comment(line):
-            self._check_comment(line, index)
+            self._blocks.note(line, self._count)
+            self._comments.append(index)
+        elif len(cells) == 1 and "=" in line and self._blocks.note(line, self._count):
             self._comments.append(index)
         elif self._is_data(cells):
             self._add_row(cells, index)
@@ -178,14 +191,6 @@ class Body:
             self._asides.append(Aside(int(self._lines[self._count]) - 1, self._count, cells))
             for words in self._words:
                 words.pop(self._count, None)
-
-    def _check_comment(self, line: str, index: int) -> None:
-        """Refuse "# T = 20 K" below "# T = 4 K": the title would no longer hold for all rows."""
-        for key, value in title_metadata([line]).items():
-            if split_unit(value) and self._titles.get(key, value) != value:
-                raise self.sheet.error(
-                    index, f"{key!r} changes here. Give it a column, or each part its own file."
-                )
 
     def _is_data(self, cells: list[str]) -> bool:
         if len(self.headings) > 1 and self.sheet.delimiter == SPACES:
@@ -298,9 +303,11 @@ class Body:
     def _with_unit_columns(self, columns: list[TableColumn]) -> list[TableColumn]:
         """Apply a column "Unit" to the numbers on its left, as Keithley's buffers need."""
         kept = columns[:1]
-        for column in columns[1:]:
+        for column, right in zip(columns[1:], [*columns[2:], columns[0]], strict=False):
             left = kept[-1]
-            if not column.text or left.text or normalise_heading(column.name) not in _UNITS:
+            own, other = (normalise_heading(one.name) in _VALUES for one in (left, right))
+            is_for_left = left.text is None and (own or not other)
+            if not column.text or not is_for_left or normalise_heading(column.name) not in _UNITS:
                 kept.append(column)
                 continue
             readings = [conversion(cell, left.name) for cell in column.text]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from protocols.formats.headings import Heading
+from protocols.formats.headings import Heading, conversion
 from protocols.formats.table import Table, TableColumn, check_size
 
 
@@ -36,6 +36,12 @@ def columns_of(heading: Heading, values: ArrayLike) -> list[TableColumn]:
         return [TableColumn.in_si(heading, flat.astype(float))]
     cells = (cell.decode("latin-1") if isinstance(cell, bytes) else str(cell) for cell in flat)
     return [TableColumn(heading.name, "", np.full(flat.size, np.nan), tuple(cells))]
+
+
+def is_current(heading: Heading) -> bool:
+    """Return whether an array is a current, which must not be repeated to fit a larger array."""
+    known = conversion(heading.unit)
+    return known is not None and known.unit == "A"
 
 
 def unrolled(source: str, arrays: Sequence[Gridded], sizes: Mapping[str, int]) -> list[TableColumn]:

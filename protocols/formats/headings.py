@@ -69,6 +69,7 @@ _OTHER_UNITS = {
     **dict.fromkeys(("h", "hour", "hours"), Conversion("s", factor=3600.0)),
     **dict.fromkeys(_CELSIUS, Conversion("K", shift=273.15)),
     **dict.fromkeys(("°f", "degf", "fahrenheit"), Conversion("K", 0, 5 / 9, 459.67 * 5 / 9)),
+    **dict.fromkeys(("day", "days"), Conversion("s", factor=86400.0)),
     "aF": Conversion("F", -18),
 }
 
@@ -131,6 +132,9 @@ def bare_unit(cell: str) -> str:
 def split_heading(cell: str) -> Heading:
     """Split a heading such as "I (pA)", "I [pA]", "I / pA", "I in pA" or "I_pA"."""
     text = " ".join(unicodedata.normalize("NFKC", cell).split())
+    # Rohde & Schwarz give their time axis no name.
+    if text == "in s":
+        return Heading("time", "s")
     if (match := _BRACKETED.fullmatch(text)) and match[1]:
         inner = _BRACKETED.fullmatch(match[1])
         # In "Current (A) [filt]" the last bracket holds a remark, and the one before it the unit.
@@ -139,7 +143,7 @@ def split_heading(cell: str) -> Heading:
         return Heading(match[1], bare_unit(match[2]))
     if (match := _SUFFIXED.fullmatch(text)) and (known := conversion(match[2], match[1])):
         suits = re.match(_SUITS.get(known.unit, "$"), match[1], re.IGNORECASE)
-        if suits or (len(match[2]) > 1 and known.factor == 1):
+        if suits or f" in {match[2]}" in text or (len(match[2]) > 1 and known.factor == 1):
             return Heading(match[1], match[2])
     return Heading(text)
 

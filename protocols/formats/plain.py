@@ -116,6 +116,8 @@ def _words(sheet: Sheet, index: int, width: int) -> list[str] | None:
 
 def _is_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells if bare_unit(cell)]
+    if [normalise_heading(cell) for cell in filled] == ["data"]:
+        return False
     known = [cell for cell in filled if cell != bare_unit(cell) or conversion(cell)]
     return 2 * len(known) > len(filled) or set(cells) - {""} == {"-"}
 

@@ -161,9 +161,10 @@ class Channels:
         )
         means, weights = pool(batches, np.ones(len(batches)) if weights is None else weights)
         chain = {"signal_chain": stated} if (stated := self.options.signal_chain) else {}
+        grid = stimulus.grid
         trace = Trace(
-            stimulus.grid,
-            drive.mean(stimulus.grid),
+            grid,
+            drive.mean(grid),
             {roles.read: means},
             weights,
             temperature,

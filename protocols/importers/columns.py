@@ -22,7 +22,7 @@ from protocols.units import parse_quantity
 
 # These patterns are for names without letter case, spaces and punctuation.
 _CHANNEL = re.compile(
-    r"(.*(ch|channel|ai)|c|column|trace|wfm|ref|untitled|output)?\d+|(ch|channel)[a-h]|math\d*|"
+    r"(.*(ch|channel|ai)|c|column|trace|wfm|ref|untitled|output|input|in)?\d+|(ch|channel|input)[a-h]|math\d*|"
     r"ampl|untitled|row|column|value"
 )
 _COUNTER = re.compile(
@@ -135,11 +135,12 @@ class Picker:
 
     def _lookup(self, wanted: str) -> tuple[Heading, list[TableColumn]]:
         """Take the text as a name first, and then as a name with a unit."""
-        headings = [Heading(wanted), split_heading(wanted)]
+        name, unit = split_heading(wanted)
+        headings = [Heading(wanted), Heading(name, unit), Heading(split_heading(name).name, unit)]
         for spelling in _SPELLINGS:
             for heading in headings:
-                name = spelling(heading.name)
-                found = [one for one in self.table.columns if spelling(one.name) == name]
+                spelled = spelling(heading.name)
+                found = [one for one in self.table.columns if spelling(one.name) == spelled]
                 kind = conversion(heading.unit, heading.name)
                 if len(found) > 1 and kind:
                     found = [one for one in found if one.unit == kind.unit] or found

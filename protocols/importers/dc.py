@@ -84,6 +84,8 @@ def _point(part: Channels) -> Point:
     if part.error is not None:
         batches = part.current + np.outer([-1, 1], part.error)
         return part.point(drive, edges, batches, details={"stated_error": True})
+    if len(part.current) == 1:
+        return part.point(drive, edges, part.current[np.newaxis].copy())
     # Neighbouring readings are correlated, so each batch is one unbroken stretch.
     blocks = np.array_split(part.current, min(len(part.current), MAX_BATCHES))
     means = np.array([[block.mean()] for block in blocks])

@@ -26,6 +26,8 @@ from protocols.signals import Piecewise, Sinusoid
 from protocols.stimulus import Stimulus
 
 _MIN_CONTROL_SETS = 3
+# The share of its range by which a voltage that was read back may jitter.
+_JITTER = 0.02
 
 
 def experiment_of(
@@ -92,7 +94,7 @@ def _static_protocol(stimuli: Sequence[Stimulus]) -> str:
     if roles.input is not None and all(name in (roles.input, *PAPER_ELECTRODES) for name in moving):
         return "dc"
     # On a grid, most rows differ from the one before along a single axis.
-    axes = {course.tobytes(): np.diff(course) != 0 for course in moving.values()}
+    axes = {one.tobytes(): np.abs(np.diff(one)) > _JITTER * np.ptp(one) for one in moving.values()}
     is_grid = 0 < len(axes) <= MAX_AXES and np.median(np.sum(list(axes.values()), axis=0)) < 2
     is_warmed = not moving and len({stimulus.temperature for stimulus in stimuli}) > 1
     return "sweep" if is_grid or is_warmed else "survey"

@@ -36,12 +36,6 @@ _READING = re.compile(
 _CURRENT_AT = re.compile(r"(?:i|current)(?:[_ (]+|(?=\d))(\w[\w +-]*?)\)?", re.IGNORECASE)
 
 
-def paper_headings(name: str) -> tuple[str, ...]:
-    """Return the headings that stand for an electrode of the paper's chip."""
-    number = PAPER_ELECTRODES.index(name)
-    return name, f"control {number}", f"input {number}", f"voltages {name}"
-
-
 def is_reading(name: str) -> bool:
     """Return whether a heading such as "V_meas" or "X" names a measured voltage, not a set one."""
     return _READING.fullmatch(normalise_heading(name)) is not None
@@ -56,7 +50,7 @@ def is_drive_setting(name: str) -> bool:
 
 def as_electrode(heading: str) -> str:
     """Return a heading as the name of an electrode, without the signs that none may have."""
-    name = re.sub(r"[^\w +-]+", "_", heading.removeprefix("voltages."))
+    name = re.sub(r"[^\w +-]+", "_", heading)
     return name[:32].strip("_ ").lstrip("+- ") or "unnamed"
 
 

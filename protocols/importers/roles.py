@@ -15,6 +15,7 @@ from protocols.formats.wording import listed, option
 from protocols.importers import names
 from protocols.importers.channels import Channels, temperature_moves
 from protocols.importers.columns import Picker, is_channel, is_counter, with_options
+from protocols.importers.exports import as_measured
 from protocols.importers.options import ImportOptions, electrode_and_column
 from protocols.importers.shapes import varies
 from protocols.importers.timing import is_recording, overlooked_time
@@ -37,7 +38,7 @@ class RoleReader:
     """
 
     def __init__(self, table: Table, options: ImportOptions, device: Sequence[str] = ()) -> None:
-        self.table, self.options = with_options(table, options), options
+        self.table, self.options = as_measured(with_options(table, options)), options
         self.picker = picker = Picker(self.table)
         picker.ignore(options.ignore)
         electrodes = WiringReader(picker, options, device)
@@ -110,7 +111,11 @@ class RoleReader:
         if self.options.is_static:
             return None
         # Without a unit, a capital T is a temperature.
-        others = [column for column in self.picker.unused() if column.name != "T"]
+        others = [
+            column
+            for column in self.picker.unused()
+            if column.name != "T" and not _is_empty(column)
+        ]
         column = Picker(replace(self.table, columns=tuple(others))).usual(TIME_NAMES, "s")
         return column and self.picker.take(column)
 
@@ -277,6 +282,10 @@ def _channels(reader: RoleReader) -> Channels:
     )
 
 
+def _is_empty(column: TableColumn) -> bool:
+    return bool(np.isnan(column.values[0]) and np.isnan(column.values).all())
+
+
 def _is_error(name: str) -> bool:
     folded = normalise_heading(name)
     return folded in map(normalise_heading, names.ERRORS) or folded.endswith(("err", "error"))
@@ -293,6 +302,10 @@ def _others(picker: Picker, rows: slice) -> dict[str, Floats]:
         if is_counter(column.name) and column.unit not in ("V", "A", "K"):
             continue
         values = column.values[rows]
+        # pandas leaves the heading of its index empty.
+        is_unnamed = column.name == "column 1" and picker.table.format != "headerless"
+        if is_unnamed and np.all(np.diff(values) == 1):
+            continue
         if column.text is not None:
             words, codes = np.unique(column.text[rows], return_inverse=True)
             # A remark or a date on every row names no condition.

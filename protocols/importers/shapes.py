@@ -58,7 +58,7 @@ def is_wave(values: Floats) -> bool:
     steps = steps[steps != 0]
     turns = np.flatnonzero(steps[1:] * steps[:-1] < 0)
     sizes = np.abs(steps)
-    if len(turns) < 2 or _is_even(sizes):
+    if len(turns) < 2 or is_stepped_evenly(values):
         return False
     return bool(np.maximum(sizes[turns], sizes[turns + 1]).max() < 0.75 * sizes.max())
 
@@ -71,6 +71,18 @@ def is_noise(values: Floats) -> bool:
         return False
     # White noise turns round at two of three rows, and a sweep hardly ever.
     return bool(np.mean(steps[1:] * steps[:-1] < 0) > 0.45)
+
+
+def is_stepped_evenly(values: Floats) -> bool:
+    """Return whether most rows differ from the one before by the same step, up or down."""
+    sizes = np.abs(np.diff(values[:_LOOKED_AT]))
+    return bool(np.median(sizes) > 0) and _is_even(sizes)
+
+
+def is_staircase(values: Floats) -> bool:
+    """Return whether values jitter around a few levels, as a slow axis that was read back does."""
+    steps = np.abs(np.diff(_finite(values[:_LOOKED_AT])))
+    return is_noise(values) and bool(steps.max() > 15 * np.median(steps))
 
 
 def rises_evenly(values: Floats) -> bool:

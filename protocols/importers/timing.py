@@ -12,7 +12,14 @@ from protocols.formats.wording import option
 from protocols.importers.channels import Channels
 from protocols.importers.columns import is_channel
 from protocols.importers.pulses import find_pairs
-from protocols.importers.shapes import is_regular, is_smooth, is_wave, rises_evenly, varies
+from protocols.importers.shapes import (
+    is_regular,
+    is_smooth,
+    is_stepped_evenly,
+    is_wave,
+    rises_evenly,
+    varies,
+)
 from protocols.importers.sine import fit_drive
 
 # In s: no program sets a source, waits and reads a meter faster than this.
@@ -87,7 +94,7 @@ def _sign_of_trace(channels: Channels, rising: list[TableColumn]) -> str | None:
         return "its drive is the channel of a digitiser"
     # Noise hides the shape of a densely sampled sine from one row to the next.
     centred = drive - drive.mean()
-    if centred[1:] @ centred[:-1] > 0.5 * (centred @ centred):
+    if not is_stepped_evenly(drive) and centred[1:] @ centred[:-1] > 0.5 * (centred @ centred):
         sine = fit_drive(rows, drive, channels.current)
         if sine.is_complete and sine.distortion < MAX_DISTORTION:
             return "its drive is a sine"

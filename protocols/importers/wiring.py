@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -29,10 +30,9 @@ from protocols.importers.names import (
     electrode_meant,
     electrode_of_current,
     is_reading,
-    paper_headings,
 )
 from protocols.importers.options import ImportOptions, electrode_and_column
-from protocols.importers.shapes import follows, is_regular, is_static, is_wave
+from protocols.importers.shapes import follows, is_regular, is_staircase, is_static, is_wave
 from protocols.observables import Observable
 
 Level = float | TableColumn
@@ -112,9 +112,6 @@ class WiringReader:
         if read is Observable.VOLTAGE and output and not is_reading(output.name):
             from_current = None if is_channel(output.name) else as_electrode(output.name)
         own = self._own_voltages(from_current)
-        is_elsewhere = options.drive or (options.frequency and options.amplitude)
-        if len(own) == 1 and not (self.drive or is_elsewhere or self._has_paper()):
-            self._input, self.drive = own.popitem()
         for name, column in own.items():
             self._keep(name, column)
         floating = options.floating or _names(picker.title("floating", "floating electrodes"))
@@ -160,27 +157,49 @@ class WiringReader:
         if self.drive is None and not (options.frequency and options.amplitude):
             self.drive = picker.usual(DRIVES, "V")
 
+    def _paper_headings(self, name: str) -> list[str]:
+        """Return the headings that stand for an electrode of the paper's chip."""
+        number = PAPER_ELECTRODES.index(name)
+        # brains-py counts a chip's inputs from 0, and an oscilloscope its own from 1.
+        counted = [f"input {number}"] * self.picker.has("input 0")
+        return [name, f"control {number}", *counted]
+
+    def _paper_name(self, heading: str) -> str | None:
+        return self._paper_names.get(normalise_heading(heading))
+
+    @cached_property
+    def _paper_names(self) -> dict[str, str]:
+        pairs = ((name, one) for name in PAPER_ELECTRODES for one in self._paper_headings(name))
+        return {normalise_heading(heading): name for name, heading in pairs}
+
+    def _is_generic(self, heading: str) -> bool:
+        is_usual = normalise_heading(heading) in map(normalise_heading, DRIVES)
+        return is_usual or is_channel(heading) or self._paper_name(heading) is not None
+
     def _has_paper(self) -> bool:
-        return any(_paper_name(column.name) for column in self._volts())
+        return any(self._paper_name(column.name) for column in self._volts())
 
     def _own_voltages(self, output: str | None) -> dict[str, TableColumn]:
         """Return the further columns that hold set voltages, by the names of their electrodes."""
-        further = [one for one in self._volts() if not _paper_name(one.name)]
+        further = [one for one in self._volts() if not self._paper_name(one.name)]
         if any(_is_numbered_on(one.name) for one in further):
             further = self._volts()
         settings = [one for one in further if not is_channel(one.name) and not is_reading(one.name)]
+        # Beside an oscilloscope's channels stand only its other channels and its arithmetic.
+        if self.drive and is_channel(self.drive.name) and not self._paper_name(self.drive.name):
+            settings = []
         steered = [self.drive] if self.drive else settings
         on_grid = any(is_regular(one.values) and not is_static(one.values) for one in steered)
         found: dict[str, TableColumn] = {}
         for column in further:
-            name = _paper_name(column.name) or as_electrode(column.name)
+            name = self._paper_name(column.name) or as_electrode(column.name)
             is_known = name in self._levels or electrode_meant(column.name, self.device)
             if is_known or (column in settings and self._looks_set(column, on_grid)):
                 if name in found:
                     self.picker.table.find(column.name, found[name].name, unit="V")
                 found[output if output and electrode_meant(name, [output]) else name] = column
         guessed = [one.name for name, one in found.items() if name not in self._levels]
-        if guessed and not self.device and self.drive and _is_generic(self.drive.name):
+        if guessed and not self.device and self.drive and self._is_generic(self.drive.name):
             self.picker.warnings.append(
                 f"{self.picker.table.source}: {listed(guessed)} is taken as the voltage on an "
                 f"electrode of that name. If it is none, give {option('ignore', guessed[0])}."
@@ -194,7 +213,7 @@ class WiringReader:
             return False
         if self.device and PAPER_CONTROLS[0] in self.device and is_static(values):
             return False
-        return not on_grid or is_regular(values) or is_wave(values)
+        return not on_grid or is_regular(values) or is_wave(values) or is_staircase(values)
 
     def _keep(self, name: str, column: TableColumn) -> None:
         """Give a control its column, unless an option states a level that it agrees with."""
@@ -226,19 +245,19 @@ class WiringReader:
             return self._input in PAPER_ELECTRODES
         if self.drive is None:
             return bool(self.drive_file() or self.options.frequency)
-        return bool(_paper_name(self.drive.name)) or is_channel(self.drive.name)
+        return bool(self._paper_name(self.drive.name)) or is_channel(self.drive.name)
 
     def _take_paper_controls(self, output: str) -> None:
         picker = self.picker
-        own = _paper_name(self.drive.name) if self.drive else None
+        own = self._paper_name(self.drive.name) if self.drive else None
         is_mapped = any(isinstance(self._levels.get(name), TableColumn) for name in PAPER_CONTROLS)
-        has_first = any(_paper_name(one.name) == PAPER_INPUT for one in self._volts())
+        has_first = any(self._paper_name(one.name) == PAPER_INPUT for one in self._volts())
         if self._input is None and own and has_first and not is_mapped:
             self._input = own
         for name in PAPER_ELECTRODES:
             if name in (self._input or PAPER_INPUT, output):
                 continue
-            headings = paper_headings(name)
+            headings = self._paper_headings(name)
             has_column = isinstance(self._levels.get(name), TableColumn)
             if not has_column and (column := picker.usual(headings, "V")):
                 self._keep(name, column)
@@ -298,19 +317,6 @@ def _names(text: str | None) -> tuple[str, ...]:
     return tuple(filter(None, map(str.strip, re.split("[,;]", text or ""))))
 
 
-def _paper_name(heading: str) -> str | None:
-    folded = normalise_heading(heading)
-    for name in PAPER_ELECTRODES:
-        if folded in map(normalise_heading, paper_headings(name)):
-            return name
-    return None
-
-
 def _is_numbered_on(name: str) -> bool:
     """Return whether a name such as "U9" shows a chip with more numbered leads than the paper's."""
     return re.fullmatch(r"U\d+", name) is not None and name not in PAPER_ELECTRODES
-
-
-def _is_generic(heading: str) -> bool:
-    is_usual = normalise_heading(heading) in map(normalise_heading, DRIVES)
-    return is_usual or is_channel(heading) or _paper_name(heading) is not None

@@ -70,6 +70,24 @@ def test_scattered_points_are_all_kept(table, names, protocol):
     )
 
 
+@pytest.mark.parametrize("ending", ["csv", "nc"])
+@pytest.mark.parametrize("gate", [GATE, 0 * GATE + 5], ids=["map", "curve"])
+def test_nanotwin_s_own_export_reads_back(table, tmp_path, ending, gate):
+    path = table("S (mV),BG (mV),I (pA),I_err (pA)", BIAS, gate, BIAS + gate, 0 * BIAS + 1)
+    first = import_data(path, drive="S")
+    first.save_csv(tmp_path / "out.csv")
+    first.to_xarray().to_netcdf(tmp_path / "out.nc")
+
+    again = import_data(tmp_path / f"out.{ending}")
+
+    def readings(result):
+        keys = ("current", "current_error", "temperature")
+        return sorted([*one["voltages"].values(), *map(one.get, keys)] for one in result.points)
+
+    assert again.protocol == first.protocol
+    assert_allclose(readings(again), readings(first))
+
+
 def test_a_fixed_gate_leaves_an_iv_curve(table):
     result = import_data(table("S (mV),BG (mV),I (pA)", BIAS, 0 * BIAS + 200, BIAS), input="S")
 

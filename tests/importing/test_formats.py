@@ -60,6 +60,21 @@ def test_a_matrix_becomes_a_sweep(tmp_path, lines, options):
     assert_is_map(import_data(save(tmp_path / "a.txt", lines), **options))
 
 
+@pytest.mark.parametrize("first", [",2,3", "NaN,2,3", "1,2,"])
+def test_an_empty_cell_in_the_first_row_does_not_make_a_matrix(tmp_path, first):
+    table = read_table(save(tmp_path / "a.csv", ["a (V),b (V),I (A)", first, "4,5,6", "7,8,9"]))
+
+    assert (table.format, len(table)) == ("table", 3)
+
+
+def test_a_row_of_a_matrix_without_its_place_is_refused(tmp_path):
+    lines = matrix("")
+    lines[1] = "," + lines[1].partition(",")[2]
+
+    with pytest.raises(InputError, match="line 2: column 'S' is empty"):
+        import_data(save(tmp_path / "a.txt", lines), **NAMED)
+
+
 def test_a_matrix_with_a_number_in_its_corner_is_not_guessed(tmp_path):
     with pytest.raises(InputError, match='format="matrix"'):
         import_data(save(tmp_path / "a.txt", matrix("0")), **NAMED)

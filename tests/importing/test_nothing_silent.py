@@ -41,6 +41,56 @@ def test_rows_that_differ_in_a_column_without_a_role_are_no_repeats(load, headin
     assert f"no role is known for '{heading.split()[0]}'" in said(result)
 
 
+@pytest.mark.parametrize(
+    "block",
+    [
+        ["# Vg = {} V, T = 4 K"],
+        ["# Vg (V): {}", "# T: 4 K"],
+        ["Vg = {} V", "T = 4 K", "Vsd (mV),I (pA)"],
+    ],
+)
+def test_lines_that_head_the_blocks_of_a_map_give_its_slow_axis(tmp_path, block):
+    lines = [line.format(gate) for gate in (0.5, 1.5) for line in [*block, "1,2", "3,4"]]
+    header = ["Vsd (mV),I (pA)"] * (len(block) < 3)
+
+    result = import_data(save(tmp_path / "a.csv", header + lines))
+
+    assert [point["voltages"]["Vg"] for point in result.points] == [0.5, 0.5, 1.5, 1.5]
+
+
+def test_a_gate_that_was_read_back_is_still_an_axis(load):
+    gate = BIAS + np.random.default_rng(1).normal(0, 0.2, 16)
+
+    result = load("S (mV),BG (mV),I (pA)", STEPS, gate, STEPS, drive="S")
+
+    assert result.protocol == "sweep"
+    assert_allclose([point["voltages"]["BG"] for point in result.points], gate / 1e3)
+
+
+def test_a_gate_alone_is_not_taken_for_the_input(load):
+    result = load("Vg (mV),I (pA)", STEPS, STEPS, controls="S=5 mV")
+
+    assert result.protocol == "sweep"
+    assert result.points[1]["voltages"] == {"Vg": 1e-3, "S": 5e-3}
+
+
+@pytest.mark.parametrize(
+    ("header", "drive", "output"),
+    [
+        ("% Time (s), Input 1 (V), Input 2 (V), Input 3 (V)", "Input 1", "Input 2"),
+        ("Time (s),Channel A (V),Channel B (V),A-B (V)", "Channel A", "Channel B"),
+        ("in s,C1 in V,C2 in V,C3 in V", "C1", "C2 in V (V)"),
+    ],
+)
+def test_a_scope_s_spare_channel_is_reported_and_is_no_electrode(load, header, drive, output):
+    result = load(
+        header, ROW / 1e4, SINE, SINE, np.cos(ROW / 5), drive=drive, output=output, gain=1e9
+    )
+
+    assert result.protocol == "sine"
+    assert "no role is known" in said(result)
+
+
 def test_rows_of_different_samples_are_no_repeats(tmp_path):
     lines = [f"{chip},10,{chip == 'b':d}.{n}" for chip in "ab" for n in range(4)]
 

@@ -53,7 +53,10 @@ def _sweeps(sheet: Sheet, at: int) -> list[dict[str, Floats]]:
         if len(cells) <= len(_KEYS):
             raise sheet.error(index, "this row holds no values, so it is cut off. Export it again.")
         chunk, _, size, name, *values = cells
-        (stated,), numbers = sheet.numbers(index, [size]), np.array(sheet.numbers(index, values))
+        (_, stated), numbers = (
+            sheet.numbers(index, [chunk, size]),
+            np.array(sheet.numbers(index, values)),
+        )
         if not 0 < stated <= len(numbers) or not np.isnan(numbers[int(stated) :]).all():
             raise sheet.error(
                 index,

@@ -6,12 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from protocols.errors import InputError
 from protocols.formats.body import Body
 from protocols.formats.cells import is_missing, is_value, split_unit
 from protocols.formats.format import DataFile, TextFormat
 from protocols.formats.grids import without_unmeasured
 from protocols.formats.headings import Heading, conversion, split_heading
-from protocols.formats.sheet import Sheet, is_comment, title_metadata
+from protocols.formats.sheet import SPACES, Sheet, is_comment, title_metadata
 from protocols.formats.table import Table, TableColumn
 
 # A heading such as "Vg = 0.1 V" or "I (pA) @ Vg=0.1V".
@@ -28,17 +29,18 @@ class Matrix(TextFormat):
 
     def read_sheet(self, sheet: Sheet, file: DataFile) -> Table | None:
         filled = [at for at, row in enumerate(sheet.rows) if row and not is_comment(sheet.head[at])]
+        is_asked = file.format is not None
         for at, below in pairwise(filled):
             top, first = sheet.rows[at], sheet.rows[below]
             # Spaces cannot show an empty corner, and some programs write none.
-            if len(top) == len(first) - 1 and is_value(top[0]):
+            may_lack_corner = is_asked or sheet.delimiter == SPACES
+            if may_lack_corner and len(top) == len(first) - 1 and is_value(top[0]):
                 top = ["", *top]
             has_axis = len(top) > 2 and all(is_value(_level(cell)) for cell in top[1:])
-            if has_axis and is_value(first[0]) and len(first) <= len(top):
-                axis = _axis(sheet, at, top[1:])
-                if file.format is not None or _is_matrix(top, axis):
-                    return self._unrolled(sheet, at, top, axis)
-            if is_value(top[0]):
+            has_rows = len(first) <= len(top) and any(map(is_value, first[:2]))
+            if has_axis and has_rows and (is_asked or _is_matrix(sheet, at, top)):
+                return self._unrolled(sheet, at, top, _axis(sheet, at, top[1:]))
+            if is_value(top[0]) or (has_axis and has_rows):
                 break
         return None
 
@@ -91,10 +93,18 @@ def _axis(sheet: Sheet, at: int, cells: list[str]) -> TableColumn:
     return replace(parts[0], values=np.concatenate([part.values for part in parts]))
 
 
-def _is_matrix(top: list[str], axis: TableColumn) -> bool:
+def _is_matrix(sheet: Sheet, at: int, top: list[str]) -> bool:
     """Tell an axis from a first row of data, and from channels or columns that are numbered."""
+    has_names = any(len(row) >= len(top) for row in sheet.rows[:at])
+    has_margin = not any(row and is_value(row[0]) for row in sheet.rows[at + 1 :])
+    if is_value(top[0]) or has_names or has_margin:
+        return False
+    try:
+        axis = _axis(sheet, at, top[1:])
+    except InputError:
+        return False
     steps = np.diff(axis.values)
-    if is_value(top[0]) or not (np.all(steps > 0) or np.all(steps < 0)):
+    if not (np.all(steps > 0) or np.all(steps < 0)):
         return False
     if axis.unit or axis.name != "column" or _DIVIDER.search(top[0]):
         return True

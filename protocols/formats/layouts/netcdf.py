@@ -7,7 +7,7 @@ import numpy as np
 
 from protocols.errors import InputError
 from protocols.formats.format import DataFile, Format
-from protocols.formats.grids import Gridded, unrolled, without_unmeasured
+from protocols.formats.grids import Gridded, is_current, unrolled, without_unmeasured
 from protocols.formats.headings import Heading, split_heading
 from protocols.formats.table import Table, check_size
 from protocols.formats.wording import listed, option
@@ -21,7 +21,7 @@ _LONGEST_ATTRIBUTE = 300
 
 
 class NetCDF(Format):
-    """The variable with the most values, and all that lie on its coordinates."""
+    """The current or the largest variable, and all that lie on its coordinates."""
 
     name = "netcdf"
     suffixes = (".nc",)
@@ -64,7 +64,7 @@ def _table(file: DataFile, dataset: "xarray.Dataset") -> Table:
     source = str(file.path)
     measured = {str(name): one for name, one in dataset.data_vars.items() if one.ndim and one.size}
     if file.part is None and measured:
-        main = max(measured.values(), key=lambda variable: variable.size)
+        main = max(measured.values(), key=lambda one: (is_current(_heading(one)), one.size))
     else:
         main = measured[file.choose(dict.fromkeys(measured, ""), "variable")]
     sizes = {str(axis): size for axis, size in main.sizes.items()}

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from protocols.errors import InputError
 from protocols.formats.format import DataFile, Format
-from protocols.formats.grids import columns_of
+from protocols.formats.grids import columns_of, is_current
 from protocols.formats.headings import Heading
 from protocols.formats.table import Table, check_size
 from protocols.formats.wording import listed, option
@@ -55,7 +55,7 @@ class _Series:
 
 
 class QCoDeSDatabase(Format):
-    """One run: the parameter with the most values, its setpoints, and all measured with it."""
+    """One run: its current or longest parameter, the setpoints, and all measured with it."""
 
     name = "qcodes-database"
     suffixes = (".db",)
@@ -122,7 +122,10 @@ def _run(file: DataFile, database: sqlite3.Connection, tables: set[str]) -> Tabl
             DataFile(Path(source), parameter).choose(dict.fromkeys(series, ""), "parameter")
         ]
     else:
-        main = max(series.values(), key=lambda one: (len(one.values), len(one.setpoints)))
+        main = max(
+            series.values(),
+            key=lambda one: (is_current(headings[one.name]), len(one.values), len(one.setpoints)),
+        )
     beside = {
         name: values for name, one in series.items() if (values := one.beside(main)) is not None
     }

@@ -3,6 +3,7 @@
 import re
 
 from protocols.formats.body import Body
+from protocols.formats.cells import is_value
 from protocols.formats.format import DataFile, TextFormat
 from protocols.formats.plain import headings_of
 from protocols.formats.sheet import Sheet, is_comment, title_metadata
@@ -22,7 +23,7 @@ class QTLab(TextFormat):
         for index, line in enumerate(sheet.head):
             text = line.strip('#,;" \t')
             if text and not is_comment(line):
-                if blocks:
+                if blocks and any(map(is_value, sheet.rows[index])):
                     break
             elif _COLUMN.fullmatch(text):
                 blocks[index] = {}
