@@ -1,6 +1,6 @@
 """How often a jump of five errors is found, and how often a steady chip is called unstable.
 
-Run `python validation/stability.py [RUNS]`. The chip is a resistor with Gaussian noise. The jump
+Run `python -m validation.stability [RUNS]`. The chip is a resistor with Gaussian noise. The jump
 comes at a random point, and its size is five standard errors of an ordinary point there.
 """
 

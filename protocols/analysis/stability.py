@@ -197,7 +197,7 @@ def _findings(
     weights = np.array([point.trace.weights.sum() * point.stimulus.cycle_time for point in own])
     electrons = np.array([point.trace.resolution for point in own])
     for number, part in enumerate(parts):
-        variance, freedom = _variances(own, part.error**2, weights)
+        variance, freedom = _variances(own, part.error**2, weights, settings)
         variance += electrons**2 + (_ROUNDING * part.size) ** 2
         # A setting counts if all its values are known, and it shows anything at all.
         is_known = np.bincount(settings, ~np.isfinite(part.value + variance)) == 0
@@ -209,8 +209,10 @@ def _findings(
             yield share, finding, series, part._replace(size=part.size[chosen])
 
 
-def _variances(points: Sequence[Point], variance: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return the variances, steadied by each other if they rest on few repeats, and freedoms."""
+def _variances(
+    points: Sequence[Point], variance: Floats, weights: Floats, settings: np.ndarray
+) -> tuple[Floats, Floats]:
+    """Return the variances and their degrees of freedom; those from few repeats help each other."""
     from scipy.special import fdtri
 
     from protocols.analysis.variances import EXACT, moderated
@@ -219,12 +221,17 @@ def _variances(points: Sequence[Point], variance: Floats, weights: Floats) -> tu
     freedom = np.array(
         [EXACT if one.details.get("stated_error") else len(one.weights) - 1.0 for one in traces]
     )
-    rough = np.flatnonzero((variance > 0) & (freedom <= _WELL_KNOWN))
-    density, pooled = moderated(variance[rough] * weights[rough], freedom[rough])
-    # A point that is plainly noisier than the others keeps its own error.
-    fits = variance[rough] * weights[rough] < density * fdtri(freedom[rough], pooled, 0.99)
-    variance[rough[fits]], freedom[rough[fits]] = (density / weights[rough])[fits], pooled[fits]
-    return variance, freedom
+    # One setting has one noise, so that its variances differ only by how long each was averaged.
+    own_freedom = np.bincount(settings, freedom)
+    density = np.bincount(settings, freedom * variance * weights) / own_freedom
+    rough = np.flatnonzero((density > 0) & (own_freedom <= 2 * _WELL_KNOWN))
+    usual, pooled = moderated(density[rough], own_freedom[rough])
+    # A setting that is plainly noisier than the others keeps its own noise.
+    fits = density[rough] < usual * fdtri(own_freedom[rough], pooled, 0.99)
+    gained = np.ones_like(density)
+    density[rough[fits]], gained[rough[fits]] = usual[fits], (pooled / own_freedom[rough])[fits]
+    is_rough = freedom <= _WELL_KNOWN
+    return np.where(is_rough, density[settings] / weights, variance), freedom * gained[settings]
 
 
 def _describe(
