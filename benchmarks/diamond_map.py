@@ -47,7 +47,7 @@ def main(side: int) -> None:
     flows = np.abs(exact) > 10 * errors
     print(f"Where a current flows ({flows.mean():.0%} of the map), it misses the exact one by")
     print(
-        f"{pulls[flows].std():.2f} errors (rms); {np.mean(np.abs(pulls) < 3):.2%} of all are within 3"
+        f"{pulls[flows].std():.2f} errors (rms); {np.mean(abs(pulls) < 3):.1%} of all are within 3"
     )
 
 

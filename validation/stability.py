@@ -33,8 +33,9 @@ def cases(repeats: int) -> dict[str, Experiment]:
     def bias(points: int) -> dict[str, object]:
         return {"start": -0.05, "stop": 0.05, "points": points}
 
-    def there_and_back(points: int) -> Sweep:
-        return Sweep(axes=[{"electrode": "U0", "values": bias(points), "back": True}])
+    def there_and_back(points: int, lines: int = 1) -> Sweep:
+        gate = {"electrode": "U1", "values": np.arange(lines) / 100}
+        return Sweep(axes=[gate, {"electrode": "U0", "values": bias(points), "back": True}])
 
     survey = partial(Survey, range=0.05)
     sines = partial(ControlSweep, amplitude=0.05, frequency=10.0, control_range=0.01)
@@ -47,6 +48,7 @@ def cases(repeats: int) -> dict[str, Experiment]:
         "sweep, 10 up and down, no reference": there_and_back(10),
         "sweep, 40 up and down, no reference": there_and_back(40),
         "sweep, 250 up and down, no reference": there_and_back(250),
+        "map, 12 lines of 20 up and down": there_and_back(20, lines=12),
     }
     return {name: each.replace(repeats=repeats) for name, each in experiments.items()}
 
@@ -90,7 +92,9 @@ def main(runs: int) -> int:
         for repeats, is_uneven in columns:
             requests = next(cases(repeats)[name].plan(Capabilities()))
             found, alarms = (
-                share_of_alarms(requests, jump / repeats**0.5, is_uneven, runs, 100 * row + repeats)
+                share_of_alarms(
+                    requests, jump / repeats**0.5, is_uneven, runs, 100 * row + repeats + is_uneven
+                )
                 for jump in (JUMP, 0.0)
             )
             is_short = found < LEAST_FOUND or alarms >= MOST_ALARMS

@@ -1,6 +1,5 @@
 """Test whether values that should agree do: the statistics behind a run's `stable`."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -158,14 +157,16 @@ class Series:
         # Where several chances underflow to zero, the larger deviation tells the moment.
         best = np.lexsort((-squares, chances))[0]
         return Finding(
-            float(chances[best]) * _independent_looks(len(splits)),
+            float(chances[best]) * self._independent_looks(splits, count[opens]),
             splits[(opens <= best) & (best < closes)] if squares[best] > 0 else splits[:1],
         )
 
+    def _independent_looks(self, splits: Indices, company: Floats) -> float:
+        """Return how many independent tests a scan for a step amounts to.
 
-def _independent_looks(splits: int) -> float:
-    """Return how many independent tests a scan for a step amounts to.
-
-    Neighbouring moments share most of their values, so this grows as the logarithm.
-    """
-    return min(splits, 1 + 6 * math.log(splits))
+        Neighbouring moments share most of their values. Each split counts by the part that it
+        renews of its setting's two means, among the `company` of settings that are tested with it.
+        """
+        before = splits + 1 - np.searchsorted(self.setting, self.setting[splits])
+        after = np.bincount(self.setting)[self.setting[splits]] - before
+        return min(len(splits), 1 + 3 * float(np.sum((1 / before + 1 / after) / company)))

@@ -43,7 +43,7 @@ from protocols.experiments.static import Static
 from protocols.measurement import Point, Request
 from protocols.observables import Observable
 from protocols.results import Chart, Column, Curve
-from protocols.settings import OneOrMany, Voltage, as_sequence
+from protocols.settings import Amperes, OneOrMany, Voltage, as_sequence
 from protocols.trace import Estimate
 from protocols.units import format_quantity
 
@@ -104,6 +104,8 @@ class DC(Static, Referenced):
     bias: OneOrMany[Voltage]
     controls: ControlSets = (NO_CONTROLS,)  # type: ignore[assignment]
     """One set or a list of sets. A table whose entries are lists gives every combination."""
+    current_floor: Annotated[Amperes, Field(ge=0)] = 1e-17
+    """Lower than for a map, since conductances come from the smallest currents."""
 
     @model_validator(mode="after")
     def _fits_in_a_run(self) -> Self:

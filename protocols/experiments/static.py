@@ -1,11 +1,12 @@
 """What the protocols share that hold every electrode at a level and read the output."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Annotated
 
 from pydantic import Field
 
+from protocols.analysis.noise import ENOUGH_REPEATS
 from protocols.analysis.rows import mean_response
 from protocols.device import Capabilities
 from protocols.electrodes import Roles
@@ -15,12 +16,21 @@ from protocols.measurement import Goal
 from protocols.settings import Amperes, Seconds
 from protocols.signals import Constant
 from protocols.stimulus import Stimulus
+from protocols.trace import Estimate, Trace
 
 # In V: the absolute error at which an output voltage counts as precise.
 _VOLTAGE_FLOOR = 1e-7
 
 # A map holds each level hundreds of times.
 _constant = lru_cache(maxsize=4096, typed=True)(Constant)
+# A larger run takes a shorter first look at each point, which `precision` lengthens as needed.
+_LARGE_RUN = 5000
+
+
+@lru_cache(maxsize=1)
+def _latest_mean(trace: Trace) -> Estimate:
+    """Return `mean_response`, for which a goal asks several times in a row."""
+    return mean_response(trace)
 
 
 class Static(Experiment):
@@ -28,7 +38,7 @@ class Static(Experiment):
 
     hold: Annotated[Seconds, Field(ge=1e-15, le=1e6)] = 0.1
     """The time averaged in each repeat of a first look; by default whole periods of the mains."""
-    current_floor: Annotated[Amperes, Field(ge=0)] = 1e-17
+    current_floor: Annotated[Amperes, Field(ge=0)] = 1e-15
     """An absolute error at which `precision` counts as reached."""
 
     @property
@@ -38,17 +48,20 @@ class Static(Experiment):
 
     def steady_goal(self) -> Goal | None:
         """Return the goal that `precision` sets on the mean current or voltage."""
-        return stop_if_no_signal(self.goal(mean_response, floor=self.error_floor))
+        return stop_if_no_signal(self.goal(_latest_mean, floor=self.error_floor))
 
     def held(
         self,
         capabilities: Capabilities,
         roles: Roles,
-        settings: Iterable[tuple[float | None, Mapping[str, float]]],
+        settings: Sequence[tuple[float | None, Mapping[str, float]]],
         first_draw: int = 0,
     ) -> Sequence[Stimulus]:
         """Return a stimulus for each temperature in K and its levels in V, by electrode."""
-        repeats = self.repeats or capabilities.first_repeats
+        usual = capabilities.first_repeats
+        repeats = self.repeats or (
+            min(usual, ENOUGH_REPEATS) if len(settings) > _LARGE_RUN else usual
+        )
         return [
             Stimulus(
                 tuple(_constant(levels.get(name, 0.0) + 0.0) for name in roles.electrodes),

@@ -106,9 +106,9 @@ class Survey(Static, Referenced):
             box = self._box(capabilities, roles)
             low, high = np.array(list(box.values())).T
             levels = low + (high - low) * _spread(self.points, len(box), self.seed, number)
-            settings = (
+            settings = [
                 (temperature, fixed | dict(zip(box, row, strict=True))) for row in levels.tolist()
-            )
+            ]
             stimuli = self.held(capabilities, roles, settings, first_draw=len(requests))
             requests += [Request(stimulus, goal=goal) for stimulus in stimuli]
         return requests
