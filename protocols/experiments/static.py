@@ -16,7 +16,6 @@ from protocols.measurement import Goal
 from protocols.settings import Amperes, Seconds
 from protocols.signals import Constant
 from protocols.stimulus import Stimulus
-from protocols.trace import Estimate, Trace
 
 # In V: the absolute error at which an output voltage counts as precise.
 _VOLTAGE_FLOOR = 1e-7
@@ -25,12 +24,6 @@ _VOLTAGE_FLOOR = 1e-7
 _constant = lru_cache(maxsize=4096, typed=True)(Constant)
 # A larger run takes a shorter first look at each point, which `precision` lengthens as needed.
 _LARGE_RUN = 5000
-
-
-@lru_cache(maxsize=1)
-def _latest_mean(trace: Trace) -> Estimate:
-    """Return `mean_response`, for which a goal asks several times in a row."""
-    return mean_response(trace)
 
 
 class Static(Experiment):
@@ -48,7 +41,7 @@ class Static(Experiment):
 
     def steady_goal(self) -> Goal | None:
         """Return the goal that `precision` sets on the mean current or voltage."""
-        return stop_if_no_signal(self.goal(_latest_mean, floor=self.error_floor))
+        return stop_if_no_signal(self.goal(mean_response, floor=self.error_floor))
 
     def held(
         self,

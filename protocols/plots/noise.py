@@ -41,7 +41,7 @@ def _traces(conditions: list[tuple[Point, Row]]) -> Figure:
         )
         axes.plot(time, shown, color=colour, linewidth=0.5, label=_label(summary))
         side.hist(
-            shown, 60, orientation="horizontal", color=colour, histtype="stepfilled", alpha=0.7
+            shown, 25, orientation="horizontal", color=colour, histtype="stepfilled", alpha=0.7
         )
     side.set(xlabel="Samples", xticks=[])
     add_legend(axes)
