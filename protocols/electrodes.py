@@ -61,11 +61,14 @@ class Electrode:
     abilities
         A lead that can float but cannot hold a level is open, and floats in every experiment.
         One that can do neither is grounded.
+    is_gate
+        Whether it is known to couple through capacitors alone, so that it should conduct nothing.
     """
 
     name: str
     limit: float = math.inf
     abilities: frozenset[Ability] = frozenset(Ability)
+    is_gate: bool = False
 
     def __post_init__(self) -> None:
         valid_name(self.name)

@@ -258,7 +258,10 @@ class Twin(Device):
             abilities.remove(Ability.FLOAT)
         if touched != 1:
             abilities.remove(Ability.READ_VOLTAGE)
-        return Electrode(name, MAX_VOLTAGE, frozenset(abilities))
+        couples = (
+            name == self.network.gate or self.network.node(name) in self.network.capacitor_ends
+        )
+        return Electrode(name, MAX_VOLTAGE, frozenset(abilities), is_gate=couples and not touched)
 
     def _require_affordable(self, stimulus: Stimulus) -> None:
         cost = self.sampled_duration(stimulus)

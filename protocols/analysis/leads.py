@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from statistics import median, median_low
 
+from protocols.analysis.rows import grouped
 from protocols.trace import Estimate
 
 # e^2 / h, in S. No path through tunnel junctions that show blockade conducts as well.
@@ -97,8 +98,11 @@ def judge_leads(pairs: Sequence[Pair], gates: Collection[str]) -> dict[str, Verd
             return Verdict.LEAKING if seen else Verdict.INSULATING
         if seen and not max(seen) < _FEEBLE_SHARE * usual:
             return Verdict.CONNECTED
-        bounds = [abs(pair.full.value) + pair.margin for pair in own[name]]
-        is_small = all(bound < _SILENT_SHARE * usual for bound in bounds)
+        # Of the two ways round, the one that reads a silent lead has far less noise.
+        is_small = all(
+            any(abs(pair.full.value) + pair.margin < _SILENT_SHARE * usual for pair in both_ways)
+            for both_ways in grouped(own[name], lambda pair: frozenset(pair.between)).values()
+        )
         return Verdict.OPEN if is_lifted and is_small else Verdict.UNDECIDED
 
     return {name: judge(name) for name in own}

@@ -222,7 +222,7 @@ def _variances(
         [EXACT if one.details.get("stated_error") else len(one.weights) - 1.0 for one in traces]
     )
     # One setting has one noise, so that its variances differ only by how long each was averaged.
-    own_freedom = np.bincount(settings, freedom)
+    own_freedom = np.bincount(settings, freedom).astype(float)
     density = np.bincount(settings, freedom * variance * weights) / own_freedom
     rough = np.flatnonzero((density > 0) & (own_freedom <= 2 * _WELL_KNOWN))
     usual, pooled = moderated(density[rough], own_freedom[rough])

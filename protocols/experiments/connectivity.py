@@ -69,7 +69,7 @@ class Connectivity(Static):
     read: Literal["current"] = "current"
     bias: Voltage = Thresholds(5.0)
     gates: Annotated[tuple[ElectrodeName, ...], BeforeValidator(as_sequence)] = ()
-    """Electrodes that should conduct nothing."""
+    """Electrodes that should conduct nothing, besides those that the device knows as gates."""
 
     def plan(self, capabilities: Capabilities) -> Plan:
         bias, goal = abs(capabilities.volts(self.bias)), self.steady_goal()
@@ -90,7 +90,10 @@ class Connectivity(Static):
             roles = capabilities.roles(driven, read, self.floating)
             settings = [(temperature, fixed | {driven: share * bias}) for share in _SHARES]
             stimuli = self.held(capabilities, roles, settings, first_draw=len(requests))
-            requests += [Request(stimulus, {"next": after}, goal) for stimulus in stimuli]
+            gates = [name for name in (driven, read) if capabilities.electrode(name).is_gate]
+            requests += [
+                Request(stimulus, {"next": after, "gates": gates}, goal) for stimulus in stimuli
+            ]
         yield requests
 
     def analyse(self, points: Sequence[Point]) -> Analysis:
@@ -101,9 +104,10 @@ class Connectivity(Static):
         asked = [group[0].stimulus.temperature or 0.0 for group in groups]
         highest = max(asked, default=0.0)
         warmest = [pair for pair, own in zip(pairs, asked, strict=True) if own == highest]
+        gates = {*self.gates, *(name for one in points for name in one.labels.get("gates", ()))}
         stopped = _where_it_stopped(points)
         # A lead may conduct to one that has not had its turn yet.
-        verdicts = {} if stopped else judge_leads(warmest, self.gates)
+        verdicts = {} if stopped else judge_leads(warmest, gates)
         summary = {
             "leads": {name: str(verdict) for name, verdict in verdicts.items()},
             "open": _judged(verdicts, Verdict.OPEN),

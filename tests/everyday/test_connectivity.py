@@ -96,6 +96,19 @@ def test_a_cold_chip_in_blockade_is_not_a_broken_lead():
     assert seen[-1] == {"S": "connected", "D": "connected", "T": "connected", "X": "open"}
 
 
+def test_a_twin_knows_its_gates_from_a_lead_that_goes_nowhere():
+    network = {
+        "electrodes": ["S", "D", "G", "X"],
+        "gate": "BG",
+        "junctions": [{"between": ("S", "p0")}, {"between": ("p0", "D")}],
+        "capacitors": [{"between": ("p0", "G"), "capacitance": 1e-18}],
+    }
+
+    leads = check(Twin(network=network, workers=1), bias=0.5, output="D").summary.leads
+
+    assert [leads[name] for name in ("G", "BG", "X")] == ["insulating", "insulating", "open"]
+
+
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
