@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 # From this fraction of the barrier on, most hops undo each other, and counting them is noisy.
 _WARM = 0.2
+_THERMAL = 0.003
 # The tables of more junctions than this do not fit into a processor's cache.
 _CACHED = 1024
 
@@ -131,6 +132,10 @@ class CompiledNetwork:
         """Return the candidates between two probes of all rates; 0 where counting is better."""
         # An odd interval cannot lock onto hops that go back and forth.
         return max(len(self._barrier), 7) | 1 if self._warmth(temperature) > _WARM else 0
+
+    def is_thermal(self, temperature: float) -> bool:
+        """Return whether heat matters enough for most candidates to need an exponential."""
+        return self._warmth(temperature) > _THERMAL
 
     def _warmth(self, temperature: float) -> float:
         return thermal_voltage(temperature) / self._mean_barrier

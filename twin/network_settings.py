@@ -16,6 +16,9 @@ DEFAULT_LATTICE = 9
 
 _PARTICLE = re.compile(r"p(0|[1-9][0-9]{0,8})")
 
+# Far below any junction, and yet a rate still fits into a float.
+Resistance = Annotated[Ohms, Field(ge=1e-12)]
+
 Site = tuple[int, ...]
 """(x, y) of a particle in a lattice; empty for an electrode that touches none."""
 
@@ -35,7 +38,7 @@ class Junction(_Element):
     """A tunnel junction; what it leaves out is taken from the network."""
 
     capacitance: Farads | None = None
-    resistance: Ohms | None = None
+    resistance: Resistance | None = None
     added: bool | None = None
     """Marks a junction that a fit added to its starting network; it changes no physics."""
 
@@ -93,7 +96,7 @@ class NetworkSettings(Settings):
     oxide_thickness: Metres | None = None
     field_solver: bool = False
     """Take all capacitances of a lattice from the field solver."""
-    resistance: Ohms = 25e6
+    resistance: Resistance = 25e6
     offset_charge: OneOrMany[Annotated[Number, Field(ge=-1000, le=1000)]] = (0.0,)
     disorder: Disorder | None = None
     spread: Spread | None = None

@@ -33,6 +33,7 @@ DISTORTED = (
 _OVERHEAD = 1e-3
 # Measured: how much slower than nominal a step is.
 _SLOWER_FOR_EACH_WAVE = 0.07
+_SLOWER_WHEN_THERMAL = 1.6
 _SLOWER_WHEN_PROBING = 2.3
 _FEWEST_REPEATS_TO_CHECK = 4
 # A compressed result that is off by more than this share is played again in real time, if that
@@ -90,7 +91,10 @@ class Simulator:
         """Return the work of an acquisition over its nominal cost."""
         slices = schedule.averaging
         factor = 1 + _SLOWER_FOR_EACH_WAVE * (len(slices.pull) - 1)
-        factor *= _SLOWER_WHEN_PROBING if slices.probe_interval else 1.0
+        if slices.probe_interval:
+            factor *= _SLOWER_WHEN_PROBING
+        elif self.model.is_thermal(self.temperature):
+            factor *= _SLOWER_WHEN_THERMAL
         return factor * (1 + 1 / HASTE) if _can_be_checked(stimulus, schedule) else factor
 
     def play(self, stimulus: Stimulus, budget: float = math.inf) -> Outcome:
@@ -119,7 +123,7 @@ class Simulator:
             else:
                 particles = self.model.electrostatics.network.particles
                 usual = usual_bias(particles, attempt.schedule.slowing, details["compression"])
-                details["systematic_error"] = math.hypot(seen, usual)
+                details["systematic_error"] = max(seen, usual)
             warnings += [DISTORTED] * (seen > _GRAVE_BIAS)
         if attempt.unshortened_steps is not None:
             details |= {

@@ -238,6 +238,7 @@ def test_written_twin_files_read_back_the_same(network):
         ("latice = 5", "unknown key 'latice'; did you mean 'lattice'"),
         ("resistance = 25e6", "network.resistance: 25000000.0 has no unit"),
         ('resistance = "-25 MOhm"', "network.resistance: should be greater"),
+        ('resistance = "1e-300 Ohm"', "network.resistance: should be greater"),
         ('resistance = "25 mV"', "cannot be converted to Ohm"),
         ('junction_capacitance = "2,5 aF"', "has a comma"),
         ('junction_capacitance = "0 aF"', "network.junction_capacitance: should be greater"),
