@@ -81,6 +81,9 @@ def _simulation_time(experiment: Experiment, device: Device, patience: float) ->
         seconds = time.perf_counter() - started
         growth = device.duration(request.stimulus) / (device.duration(brief) or math.inf)
         if goal is not None:
+            if uncut := point.trace.details.get("unshortened_cost"):
+                # The sample's small budget made the device cut it short, settling included.
+                growth *= uncut / point.trace.cost
             growth = _growth(goal, point.trace, at_least=growth)
         return seconds * max(growth, 1.0), replace(point, stimulus=request.stimulus, reached=None)
 
