@@ -1,6 +1,7 @@
 """How far a result may be off because the twin played it faster than real time."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,15 @@ _USUAL_BIAS = 0.001
 # A bias that falls as the root of the time played changes by its own size in the check, and one
 # that falls as the time itself by three times its size.
 _BIAS_PER_CHANGE = 0.6
-# In standard errors.
-_CLEAR_CHANGE = 2.0
+# In standard errors. Noise must not pass the second even once in a sweep of hundreds of points.
+_LIKELY, _CERTAIN = 2.0, 8.0
+
+
+class Bias(NamedTuple):
+    """What a check shows, as shares of the response's swing; 0 where noise may explain it."""
+
+    likely: float = 0.0
+    certain: float = 0.0
 
 
 def usual_bias(particles: int, slowing: float, compression: float) -> float:
@@ -33,11 +41,8 @@ def usual_bias(particles: int, slowing: float, compression: float) -> float:
     return _USUAL_BIAS * math.sqrt(particles / slowing) * (1 - compression**-0.5)
 
 
-def measured_bias(trace: Trace, faster: Trace) -> float:
-    """Return the bias that a faster trace betrays, as a share of the response's swing.
-
-    It is 0 unless the two traces differ by clearly more than their noise.
-    """
+def measured_bias(trace: Trace, faster: Trace) -> Bias:
+    """Return the bias that a faster trace betrays."""
     shares = np.diff(trace.edges) / trace.edges[-1]
     changes = (faster.batches[trace.quantity] - trace.batches[trace.quantity]) * np.sqrt(shares)
     scatter = changes - changes.mean(axis=0)
@@ -45,11 +50,13 @@ def measured_bias(trace: Trace, faster: Trace) -> float:
     pairs = len(changes) * (len(changes) - 1)
     squared_change = _products_of_pairs(changes).sum() / pairs
     its_error = math.sqrt(2 * np.sum(_products_of_pairs(scatter) ** 2)) / pairs
-    clear = max(squared_change - _CLEAR_CHANGE * its_error, 0.0)
     # A single sample has no swing, so its own size has to serve.
     swing = trace.response - (trace.response @ shares if len(shares) > 1 else 0.0)
     size = math.sqrt(swing**2 @ shares)
-    return _BIAS_PER_CHANGE * math.sqrt(clear) / size if size else 0.0
+    if not size:
+        return Bias()
+    beyond_noise = (max(squared_change - errors * its_error, 0.0) for errors in (_LIKELY, _CERTAIN))
+    return Bias(*(_BIAS_PER_CHANGE * math.sqrt(square) / size for square in beyond_noise))
 
 
 def _products_of_pairs(rows: Floats) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from protocols.stimulus import Stimulus
 from protocols.trace import Trace
 from twin.budget import PILOT_SHARE, Attempt, attempts, measured_hop_rate
-from twin.compression import HASTE, measured_bias, usual_bias
+from twin.compression import HASTE, Bias, measured_bias, usual_bias
 from twin.ensemble import Ensemble, OutOfSteps, planned_steps
 from twin.kernel import Integers
 from twin.model import CompiledNetwork
@@ -116,15 +116,16 @@ class Simulator:
         details, warnings = dict(trace.details), list(trace.warnings)
         if trace.details["compression"] and not schedule.is_static:
             seen = self._seen_bias(attempt, trace)
-            if seen > _TOLERATED_BIAS and (exact := self._in_real_time(attempt, steps - spent)):
-                (trace, charges), seen = exact, 0.0
+            is_off = seen.certain > _TOLERATED_BIAS
+            if is_off and (exact := self._in_real_time(attempt, steps - spent)):
+                trace, charges = exact
                 details, warnings = dict(trace.details), list(trace.warnings)
                 spent += trace.details["steps"]
             else:
                 particles = self.model.electrostatics.network.particles
                 usual = usual_bias(particles, attempt.schedule.slowing, details["compression"])
-                details["systematic_error"] = max(seen, usual)
-            warnings += [DISTORTED] * (seen > _GRAVE_BIAS)
+                details["systematic_error"] = max(seen.likely, usual)
+                warnings += [DISTORTED] * (seen.certain > _GRAVE_BIAS)
         if attempt.unshortened_steps is not None:
             details |= {
                 "shortened": True,
@@ -136,19 +137,21 @@ class Simulator:
         trace = replace(trace, cost=self._cost(spent), warnings=tuple(warnings), details=details)
         return Outcome(trace, charges)
 
-    def _seen_bias(self, attempt: Attempt, trace: Trace) -> float:
+    def _seen_bias(self, attempt: Attempt, trace: Trace) -> Bias:
         """Play a compressed trace again, faster still, and return the bias that this betrays."""
         stimulus = attempt.stimulus
         if not _can_be_checked(stimulus, attempt.schedule):
-            return 0.0
+            return Bias()
         dropped = trace.details["settle_cycles"] if stimulus.periodic else None
-        again = stimulus.replace(draw=(*stimulus.draw, HASTE), settle_cycles=dropped)
-        # Each slice takes a step, however fast it is played.
+        again = stimulus.replace(
+            draw=(*stimulus.draw, HASTE), settle_cycles=dropped, observables=frozenset()
+        )
+        # It should take a quarter of the steps, unless a repeat falls into a busier state.
         most_steps = 2 * trace.details["steps"]
         try:
             faster = self._play(Attempt(again, attempt.schedule.hastened(HASTE), most_steps)).trace
         except OutOfSteps:
-            return 0.0
+            return Bias()
         return measured_bias(trace, faster)
 
     def _in_real_time(self, attempt: Attempt, steps: float) -> Outcome | None:

@@ -9,8 +9,10 @@ import nanotwin
 from protocols.electrodes import Roles
 from protocols.errors import LimitError
 from protocols.signals import Constant, Sinusoid
-from protocols.stimulus import Stimulus
+from protocols.stimulus import Observable, Stimulus
+from protocols.trace import Trace
 from tests.twin.networks import capacitor, junction
+from twin.compression import measured_bias
 from twin.device import Twin
 from twin.readout import COMPRESSED, NOISIER
 from twin.simulator import DISTORTED
@@ -60,14 +62,17 @@ def test_where_real_time_is_too_dear_the_error_covers_the_distortion():
     assert DISTORTED in trace.warnings
 
 
-def test_noise_alone_is_not_taken_for_a_bias():
-    twin = Twin(network=TRANSISTOR)
-    stimulus = Stimulus.on_input(Sinusoid(0.3, 17), np.linspace(0, 1 / 17, 41), repeats=8)
-    shares = [
-        twin.acquire(stimulus.replace(draw=(draw,))).details["systematic_error"]
-        for draw in range(12)
-    ]
-    assert np.median(shares) < 0.002
+@pytest.mark.parametrize("batches", [4, 32])
+def test_noise_alone_is_not_taken_for_a_bias(batches):
+    generator, edges = np.random.default_rng(0), np.arange(41.0)
+
+    def noise(size):
+        values = {Observable.CURRENT: generator.normal(0, size, (batches, 40))}
+        return Trace(edges, edges[1:], values, np.ones(batches))
+
+    likely, certain = np.array([measured_bias(noise(1), noise(2)) for _ in range(500)]).T
+    assert np.mean(likely > 0) < 0.15
+    assert np.mean(certain > 0) < 0.01
 
 
 def test_a_slower_playback_has_a_smaller_bias():
