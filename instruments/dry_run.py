@@ -65,6 +65,11 @@ class DryRun(SignalChain):
         rig, twin = self._rig.restate(stored["rig"]), self.device.restate(stored["twin"])
         return self.settings() | {"rig": rig, "twin": twin}
 
+    def details(self) -> dict[str, Any]:
+        """Return the stand-in's details, with what is known of the rig beforehand."""
+        details = self.device.details()
+        return details | {"warnings": [*details.get("warnings", ()), *self._rig.outline().warnings]}
+
     def check(self, stimulus: Stimulus) -> None:
         """Raise `LimitError` if the rig or the stand-in would refuse the stimulus."""
         self._rig.check(stimulus)
@@ -97,7 +102,7 @@ class DryRun(SignalChain):
             trace,
             cost=rig.duration(stimulus, stimulus),
             warnings=playback.warnings + trace.warnings,
-            details={**trace.details, "dry_run": rehearsal},
+            details={**trace.details, **playback.readout.details(stimulus), "dry_run": rehearsal},
         )
 
     def acquire_within(self, stimulus: Stimulus, budget: float) -> Trace:
@@ -122,7 +127,7 @@ class DryRun(SignalChain):
         if chip.quantity is not Observable.CURRENT:
             return chip
         if amplifier is None:
-            return SignalChain(self.device, readout.signal_chain()).observe(stimulus, chip)
+            return SignalChain(self.device, readout.signal_chain(stimulus)).observe(stimulus, chip)
         if amplifier.auto_range:
             peak = float(np.abs(self.chain.respond(stimulus, chip.current)).max())
             amplifier = best_range(rig, amplifier, stimulus, peak)

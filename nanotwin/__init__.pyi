@@ -11,6 +11,7 @@ from instruments.drivers import Scope as Scope
 from instruments.drivers import Source as Source
 from instruments.drivers import Switch as Switch
 from instruments.drivers import Thermometer as Thermometer
+from instruments.drivers.bridge import Meter as Meter
 from instruments.rig import Batches as Batches
 from instruments.rig import ChannelOutput as ChannelOutput
 from instruments.rig import Rack as Rack
@@ -18,6 +19,11 @@ from instruments.rig import Readout as Readout
 from instruments.rig import ReadoutTable as ReadoutTable
 from instruments.rig import Rig as Rig
 from instruments.rig import RigSettings as RigSettings
+from instruments.rig import StaticReadout as StaticReadout
+from instruments.rig.assembly import as_meter as as_meter
+from instruments.rig.assembly import as_source as as_source
+from instruments.rig.assembly import as_thermometer as as_thermometer
+from instruments.rig.assembly import make_rig as make_rig
 from nanotwin.api import open_run as open_run
 from nanotwin.api import run as run
 from nanotwin.describing import describe as describe

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -59,6 +59,9 @@ class Stimulus:
     real_time
         Whether the fluctuations from sample to sample are the result, so that a twin must not
         compress time.
+    harmonics
+        If only so many harmonics of a sine are needed, so that a lock-in may measure just those.
+        It changes no other device's result, so it is neither stored nor compared.
     """
 
     voltages: tuple[Signal, ...]
@@ -73,6 +76,7 @@ class Stimulus:
     roles: Roles = PAPER_ROLES
     hold_voltages: bool = False
     real_time: bool = False
+    harmonics: int | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         edges = np.asarray(self.edges, dtype=float)
@@ -189,6 +193,7 @@ class Stimulus:
             "observables": sorted(map(str, self.observables)),
             "draw": list(self.draw),
         }
+        del values["harmonics"]
         if values.pop("roles") != PAPER_ROLES:
             values["roles"] = self.roles.to_dict()
         for flag in ("hold_voltages", "real_time"):

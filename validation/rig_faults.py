@@ -12,7 +12,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from tests.rig.faults import FAULTS, STARTS, USUAL_START, run_with_fault
+from tests.rig.faults import FAULTS, STARTS, run_with_fault
 
 
 def main() -> int:
@@ -31,7 +31,7 @@ def main() -> int:
     for start in STARTS:
         with tempfile.TemporaryDirectory() as folder:
             clean = run_with_fault(None, 0, Path(folder) / "clean.h5", start)
-            count, is_usual = len(clean.messages), start == USUAL_START
+            count, is_usual = len(clean.messages), not STARTS[start].is_odd
             stride = options.stride if is_usual else options.odd_stride
             last_ramp = range(clean.last_ramp, count) if is_usual else ()
             print(f"Start: {start}. The run has {count} messages. {clean.violations or ''}")

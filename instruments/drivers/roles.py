@@ -67,6 +67,11 @@ class Source(Driver, ABC):
     def prepare(self, channel: int, reach: float) -> None:
         """Leave the channel on at 0 V, able to give +-reach V. It was at 0 V or off before."""
 
+    @classmethod
+    def level_step(cls, level: float) -> float:
+        """Return the spacing of its levels around one, in V; 0 if it is too fine to matter."""
+        return 0.0
+
     def release(self, channel: int) -> None:
         """Leave a channel that is at 0 V; by default it stays on, so as not to float."""
 
@@ -102,6 +107,13 @@ class Generator(Source):
     max_sample_rate: ClassVar[float]
     min_points: ClassVar[int]
     max_points: ClassVar[int]
+    idle_swing: ClassVar[float] = 0.0
+    """The wave that it still gives when stopped; `output` reports that as no swing."""
+
+    @classmethod
+    def swing_step(cls, swing: float) -> float:
+        """Return the spacing of its swings around one, in V; 0 if it is too fine to matter."""
+        return 0.0
 
     @abstractmethod
     def start(self, channel: int, wave: SineWave | SampledWave) -> None:

@@ -7,5 +7,15 @@ from instruments.rig.outputs import ChannelOutput
 from instruments.rig.rack import Rack
 from instruments.rig.readout import Readout
 from instruments.rig.settings import RigSettings
+from instruments.rig.static import StaticReadout
 
-__all__ = ["Batches", "ChannelOutput", "Rack", "Readout", "ReadoutTable", "Rig", "RigSettings"]
+__all__ = [
+    "Batches",
+    "ChannelOutput",
+    "Rack",
+    "Readout",
+    "ReadoutTable",
+    "Rig",
+    "RigSettings",
+    "StaticReadout",
+]

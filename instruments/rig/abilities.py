@@ -8,9 +8,6 @@ from instruments.rig.settings import RigSettings
 from protocols.device import Capabilities
 from protocols.electrodes import READING, Ability, Electrode
 
-# Whole periods of both 50 and 60 Hz mains.
-_FIRST_TIME = 0.1
-
 
 def capabilities_of(
     rig: RigSettings, readouts: Sequence[Readout], unread: Container[str] = ()
@@ -19,7 +16,7 @@ def capabilities_of(
     return Capabilities(
         frozenset(read for readout in readouts for read in readout.readings().values()),
         threshold=rig.threshold,
-        first_time=_FIRST_TIME,
+        first_time=max((readout.first_time for readout in readouts), default=0.0),
         electrodes=[_electrode(rig, readouts, unread, name) for name in rig.leads],
     )
 

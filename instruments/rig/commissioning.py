@@ -10,6 +10,8 @@ from instruments.drivers import Output
 from instruments.drivers.scpi import round_down
 from instruments.rig.device import Rig
 from instruments.rig.rack import WAY_TO_ZERO, Rack
+from instruments.rig.readout import Readout
+from instruments.rig.resolution import idle_warnings
 from instruments.rig.settings import RigSettings
 from protocols.arrays import Floats
 from protocols.electrodes import PAPER_INPUT, Ability, Roles
@@ -26,6 +28,8 @@ _SHARE_OF_RANGE = 0.1
 _SHARE_OF_LIMIT = 0.5
 _SIGNIFICANT = 6.0
 _BANDWIDTH_MULTIPLES = (0.1, 0.3, 1.0, 3.0)
+# In Hz: quick to measure, below most bandwidths, and away from the mains.
+_SLOW_SINE = 77.0
 _SINE_SAMPLES = 16
 _SINE_CYCLES = 4
 _SINE_REPEATS = 4
@@ -76,7 +80,7 @@ def survey(settings: RigSettings) -> Survey:
         rack.connect()
         outputs = {name: electrode.at_chip() for name, electrode in rack.electrodes.items()}
     identities = {name: link.identity for name, link in rack.links.items()}
-    warnings = list(rack.live)
+    warnings = [*idle_warnings(settings), *rack.live]
     if rack.live or rack.unread:
         warnings.append(f"To bring every electrode to zero, {WAY_TO_ZERO}.")
     return Survey(identities, outputs, rack.faults, warnings)
@@ -106,7 +110,7 @@ def probe_voltage(settings: RigSettings, resistance: float, roles: Roles | None 
         raise LimitError(
             f"The resistor is driven from {roles.input}: wire it, and allow it a voltage."
         )
-    chain = Rig(settings).plan(_level(roles, 0.0)).readout.signal_chain()
+    chain = _readout(Rig(settings), roles).signal_chain()
     wanted = _SHARE_OF_RANGE * chain.largest_current * resistance
     # Two digits are within the resolution of any source.
     return round_down(min(_SHARE_OF_LIMIT * reach, wanted), 2)
@@ -121,6 +125,8 @@ def measure_chain(
     uncorrected = {"sign": 1, "calibration": 1.0, "offset": 0.0, "auto_range": False}
     nominal = settings.amplifier and settings.amplifier.replace(**uncorrected)
     rig = Rig(settings.replace(amplifier=nominal))
+    if not _readout(rig, roles).suitability(_level(roles, 0.0)):
+        return _measure_with_sine(rig, roles, voltage, resistance)
     levels = [_level(roles, level) for level in (0.0, voltage, -voltage)]
     readout = rig.plan(levels[1]).readout
     sines, warnings = _sines(rig, roles, voltage, readout.signal_chain().bandwidth)
@@ -147,6 +153,35 @@ def measure_chain(
     )
 
 
+def _readout(rig: Rig, roles: Roles) -> Readout:
+    """Return the read-out that best reads a static current, or else any that reads the output."""
+    able = [one for one in rig.readouts if roles.output in one.readings()]
+    if not able:
+        raise LimitError(f"No read-out reads {roles.output}. Nothing was sent.")
+    return max(able, key=lambda one: one.suitability(_level(roles, 0.0)))
+
+
+def _measure_with_sine(
+    rig: Rig, roles: Roles, voltage: float, resistance: float
+) -> ChainMeasurement:
+    """Measure sign and calibration with a read-out that sees no direct current."""
+    edges = np.linspace(0, 1 / _SLOW_SINE, _SINE_SAMPLES + 1)
+    drive = Sinusoid(voltage, _SLOW_SINE)
+    stimulus = Stimulus.on_input(drive, edges, roles=roles, repeats=_REPEATS // 2, harmonics=1)
+    rig.check(stimulus)
+    with rig:
+        trace = rig.acquire(stimulus)
+    in_phase = trace.estimate(lambda current: _admittance(trace, current).real * resistance)
+    factor = _significant(roles, Estimate(*map(float, in_phase)), voltage / resistance)
+    unknown, amplifier = Estimate(math.nan, math.nan), _readout(rig, roles).amplifier
+    calibration = Estimate(abs(factor.value), factor.error)
+    gain = (
+        Estimate(*(part * amplifier.nominal_gain for part in calibration)) if amplifier else unknown
+    )
+    sign = 1 if factor.value > 0 else -1
+    return ChainMeasurement(gain, sign, unknown, unknown, unknown, unknown, [], calibration)
+
+
 def _level(roles: Roles, voltage: float) -> Stimulus:
     return Stimulus.on_input(Constant(voltage), (0.0, _HOLD), roles=roles, repeats=_REPEATS)
 
@@ -155,13 +190,17 @@ def _gain_factor(roles: Roles, above: Trace, below: Trace, current: float) -> Es
     """Return the signed ratio of the current read to the current that flows."""
     value = float(above.current[0] - below.current[0]) / (2 * current)
     error = math.hypot(above.current_error[0], below.current_error[0]) / (2 * current)
-    if not abs(value) > _SIGNIFICANT * error:
+    return _significant(roles, Estimate(value, error), current)
+
+
+def _significant(roles: Roles, factor: Estimate, current: float) -> Estimate:
+    if not abs(factor.value) > _SIGNIFICANT * factor.error:
         raise DeviceError(
             f"The rig does not show the {format_quantity(current, 'A')} that the resistor "
             f"should pass. Check that it joins {roles.input} to {roles.output}, "
             "or use a smaller one."
         )
-    return Estimate(value, error)
+    return factor
 
 
 def _sines(

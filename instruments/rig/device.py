@@ -17,6 +17,7 @@ from instruments.rig.outputs import refusal
 from instruments.rig.playback import Playback, check_wiring, plan_playback
 from instruments.rig.rack import WAY_TO_ZERO, Rack
 from instruments.rig.readout import Readout, readouts_of
+from instruments.rig.resolution import idle_warnings
 from instruments.rig.session import Session
 from instruments.rig.settings import RigSettings
 from instruments.rig.stored import restated, stored_values
@@ -67,7 +68,7 @@ class Rig(Device):
         """Return its capabilities and settings, without running a driver that its file names."""
         rig = self.description
         if not (unread := rig.unread_drivers):
-            return Outline(self.capabilities, self.settings())
+            return Outline(self.capabilities, self.settings(), tuple(idle_warnings(rig)))
         warning = (
             f"The driver named for {' and '.join(unread)} was not run, so the range of its "
             "instrument is not taken into account here. A dry run, a check and a run do run it."
@@ -85,7 +86,7 @@ class Rig(Device):
 
     def restate(self, stored: Mapping[str, Any]) -> dict[str, Any]:
         """Return a record's settings, at the present gain: a run may be resumed at another."""
-        return restated(stored, self.settings())
+        return restated(self.description, stored, self.settings())
 
     def details(self) -> dict[str, Any]:
         """Return each instrument's identity, and warnings on the outputs that were found live."""
@@ -118,7 +119,7 @@ class Rig(Device):
 
     def resolves(self, stimulus: Stimulus) -> bool:
         """Tell whether the read-out is fast enough to show the chip."""
-        return not self.plan(stimulus).readout.signal_chain().hides_chip(stimulus)
+        return not self.plan(stimulus).readout.signal_chain(stimulus).hides_chip(stimulus)
 
     def acquire(self, stimulus: Stimulus) -> Trace:
         """Ramp to a stimulus and measure it; the electrodes then stay where they are."""
@@ -206,6 +207,7 @@ class Rig(Device):
             raise
         finally:
             warnings = [f"{sentence} It is ramped down from there." for sentence in rack.live]
+            warnings += idle_warnings(self.description)
             for warning in warnings:
                 warn(warning)
         if rack.faults:

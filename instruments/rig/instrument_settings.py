@@ -18,6 +18,7 @@ from instruments.drivers import (
     Thermometer,
 )
 from instruments.drivers.catalog import find_driver, require_findable, would_run_code
+from instruments.rig.outputs import ChannelOutput
 from protocols.settings import (
     Amperes,
     Integer,
@@ -48,6 +49,8 @@ class InstrumentTable(Settings):
     ----------
     role
         The class that its driver must derive from.
+    adjustable
+        The keys that may change before a run is resumed, since each point is right under its own.
     resource
         Its VISA address, unless its driver does without one.
     driver
@@ -60,6 +63,7 @@ class InstrumentTable(Settings):
     """
 
     role: ClassVar[Any] = Driver
+    adjustable: ClassVar[tuple[str, ...]] = ()
 
     model: str = ""
     resource: str | None = None
@@ -105,6 +109,12 @@ class InstrumentTable(Settings):
         """Raise `ValueError` if the table asks for something that its driver does not offer."""
         if self.driver_class.needs_resource and self.has_link and self.resource is None:
             raise ValueError("resource: is missing; add this key")
+
+    def adjust(self, driver: Driver) -> None:
+        """Hand a newly made driver whatever it must know of this table."""
+
+    def check_output(self, setting: ChannelOutput) -> None:
+        """Raise `LimitError` if, as a source, it cannot give something within its range."""
 
     @field_validator("resource")
     @classmethod
@@ -207,6 +217,11 @@ class AmplifierTable(InstrumentTable):
     """
 
     role = Amplifier
+    # The corrections are among them because each belongs to one gain.
+    adjustable = (
+        *("gain", "sensitivity", "mode", "auto_range", "calibration", "offset", "settle_time"),
+        *("bandwidth", "bandwidth_error", "noise", "input_resistance"),
+    )
 
     gain: Annotated[float, Field(gt=0), quantity("V/A")] | None = None
     sensitivity: Annotated[float, Field(gt=0), quantity("A/V")] | None = None
@@ -333,6 +348,7 @@ class ThermometerTable(InstrumentTable):
     """
 
     role = Thermometer
+    adjustable = ("heater_range",)
 
     sensor: str = "A"
     heater: Integer | None = None
@@ -348,6 +364,11 @@ class ThermometerTable(InstrumentTable):
     @classmethod
     def _number_as_name(cls, sensor: object) -> object:
         return str(sensor) if isinstance(sensor, int) else sensor
+
+    def adjust(self, driver: Driver) -> None:
+        """Set the pause between messages."""
+        if self.message_gap is not None and isinstance(driver, Thermometer):
+            driver.message_gap = self.message_gap
 
     def check_against_driver(self) -> None:
         """Require a sensor, a heater and a range that the controller has."""

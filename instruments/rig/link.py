@@ -189,8 +189,7 @@ class Link(Generic[D]):
             self._open_resource(self._table.resource)
         if self._driver is None:
             self._driver = self._table.driver_class(self._adapter, name=str(self))
-            if (gap := getattr(self._table, "message_gap", None)) is not None:
-                self._driver.message_gap = gap
+            self._table.adjust(self._driver)
         self._driver.adapter = self._adapter
         self._identify(self._driver)
         for error in self._driver.pending_errors():

@@ -7,6 +7,7 @@ from itertools import permutations
 from instruments.drivers import Generator
 from instruments.rig.outputs import ChannelOutput, refusal
 from instruments.rig.readout import Readout, readouts_of, varies
+from instruments.rig.resolution import coarse_warning, idle_swing, on_steps
 from instruments.rig.settings import RigSettings
 from instruments.rig.wiring import AMPLIFIER
 from protocols.device import ROUNDING
@@ -50,10 +51,16 @@ def plan_playback(
         for name, wire in rig.driven.items()
     }
     settings |= readout.outputs(stimulus)
-    settings = {name: _within_limits(rig, name, setting) for name, setting in settings.items()}
+    asked = {name: _within_reach(rig, name, setting) for name, setting in settings.items()}
+    settings = {name: on_steps(rig, name, setting) for name, setting in asked.items()}
+    for name, setting in settings.items():
+        rig.source_of(name).check_output(asked[name])
+        _check_slope(rig, name, setting)
     if rig.limits.has_difference:
         _check_differences(rig, stimulus, settings)
-    return Playback(settings, readout, tuple(_hasty_returns(rig, settings)))
+    coarse = [coarse_warning(rig, name, asked[name], settings[name]) for name in settings]
+    warnings = (*readout.warnings(stimulus), *filter(None, coarse), *_hasty_returns(rig, settings))
+    return Playback(settings, readout, warnings)
 
 
 def steepest_slope(rig: RigSettings, playback: Playback) -> float:
@@ -80,7 +87,7 @@ def _differences(
     """
     spans = {name: (0.0, 0.0) for name in rig.leads if name not in stimulus.roles.unconnected}
     for name, setting in settings.items():
-        lowest, highest = setting.span
+        lowest, highest = replace(setting, swing=max(setting.swing, idle_swing(rig, name))).span
         spans[name] = lowest / rig.driven[name].divider, highest / rig.driven[name].divider
     for upper, lower in permutations(spans, 2):
         yield spans[upper][1] - spans[lower][0], upper, lower
@@ -113,33 +120,38 @@ def _best_readout(readouts: Sequence[Readout], stimulus: Stimulus) -> Readout:
     able = [one for one in readouts if one.readings().get(roles.output) is roles.read]
     best = max(able, key=lambda one: one.suitability(stimulus), default=None)
     if best is None or not best.suitability(stimulus):
-        drive = "a drive that varies" if varies(stimulus) else "this stimulus"
+        drive = "a drive that varies" if varies(stimulus) else "a static drive"
         tables = " or ".join(f"[{one.key}]" for one in able) or "rig"
         raise refusal(f"The {tables} cannot read the {roles.read} of {roles.output} under {drive}.")
     return best
 
 
-def _within_limits(rig: RigSettings, name: str, setting: ChannelOutput) -> ChannelOutput:
+def _within_reach(rig: RigSettings, name: str, setting: ChannelOutput) -> ChannelOutput:
     """Return a setting less any excess of rounding size, or raise `LimitError`."""
-    divider, steepest = rig.driven[name].divider, rig.limits.slope_of(name)
-    reach, peak = rig.reach(name) * divider, abs(setting.level) + setting.swing
+    divider = rig.driven[name].divider
+    reach = rig.reach(name) * divider
+    peak = abs(setting.level) + max(setting.swing, idle_swing(rig, name))
     if not peak <= reach * (1 + 2 * ROUNDING):
         raise refusal(
-            f"With what the read-out adds, {name} would reach {peak / divider:g} V; its limit is "
-            f"{reach / divider:g} V. Lower the level."
-        )
-    if steepest is not None and setting.slope / divider > steepest * (1 + 1e-9):
-        raise refusal(
-            f"The wave on {name} would have a slope of {setting.slope / divider:.4g} V/s; its "
-            f"limit is {steepest:g} V/s. Lower the amplitude or the frequency, or replace steps "
-            "by slopes in a table that ends where it begins."
+            f"With the wave that {rig.driven[name].source} adds, {name} would reach "
+            f"{peak / divider:g} V; its limit is {reach / divider:g} V. Lower the level, or use a "
+            "larger divider."
         )
     if peak <= reach:
         return setting
     swing = min(setting.swing, reach)
-    return replace(
-        setting, level=max(min(setting.level, reach - swing), swing - reach), swing=swing
-    )
+    level = max(min(setting.level, reach - swing), swing - reach)
+    return replace(setting, level=level, swing=swing)
+
+
+def _check_slope(rig: RigSettings, name: str, setting: ChannelOutput) -> None:
+    slope, limit = setting.slope / rig.driven[name].divider, rig.limits.slope_of(name)
+    if limit is not None and slope > limit * (1 + 1e-9):
+        raise refusal(
+            f"The wave on {name} would have a slope of {slope:.4g} V/s; its limit is {limit:g} "
+            "V/s. Lower the amplitude or the frequency, or replace steps by slopes in a table "
+            "that ends where it begins."
+        )
 
 
 def _hasty_returns(rig: RigSettings, settings: Mapping[str, ChannelOutput]) -> Iterator[str]:

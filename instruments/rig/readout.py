@@ -43,6 +43,8 @@ class Readout(ABC, Generic[T]):
         Whether it can measure while the input varies in time.
     checks_offset
         Whether it is exact enough at 0 V to reveal an offset of the amplifier.
+    first_time
+        The seconds worth averaging in each repeat of a first look.
     key, table, rig
         What this rig calls it, its table there, and the whole rig file.
     """
@@ -54,6 +56,8 @@ class Readout(ABC, Generic[T]):
     inputs: ClassVar[int] = 1
     records_waves: ClassVar[bool] = False
     checks_offset: ClassVar[bool] = False
+    # Whole periods of both 50 and 60 Hz mains.
+    first_time: ClassVar[float] = 0.1
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -66,11 +70,17 @@ class Readout(ABC, Generic[T]):
         self.table = cast(T, rig.readouts[key])
 
     @classmethod
+    def quantity(cls, table: ReadoutTable) -> Observable:
+        """Return what it reads of a lead that goes straight to it; a table may say, as `reads`."""
+        return Observable(getattr(table, "reads", None) or cls.direct_reading or "current")
+
+    @classmethod
     def check_wiring(cls, key: str, rig: "RigSettings") -> None:
         """Raise `ValueError` if the rig file gives it no lead to read, or one that it cannot."""
         leads = rig.leads_on(key)
         is_named = any(wire.meter == key for wire in rig.wiring.values())
-        if cls.uses_amplifier and not is_named:
+        reads_current = cls.direct_reading is Observable.CURRENT
+        if cls.uses_amplifier and not is_named and (rig.amplifier or not reads_current):
             if rig.amplifier is None:
                 raise ValueError(f"amplifier: is missing; {key} reads its output")
         elif cls.direct_reading is None:
@@ -79,7 +89,7 @@ class Readout(ABC, Generic[T]):
             raise ValueError(f'wiring: no lead goes to {key}; name one, like D = "{key}"')
         elif len(leads) > cls.inputs:
             raise ValueError(f"wiring: {key} cannot read all of {', '.join(leads)}")
-        elif cls.direct_reading is Observable.VOLTAGE and leads.keys() & rig.driven.keys():
+        elif cls.quantity(rig.readouts[key]) is Observable.VOLTAGE and leads.keys() & rig.driven:
             raise ValueError(f"wiring: {key} reads the voltage of a lead that has no source")
 
     @property
@@ -92,7 +102,7 @@ class Readout(ABC, Generic[T]):
         """Return each electrode that it can read, with what it reads there."""
         if self.amplifier is not None:
             return dict.fromkeys(self.rig.leads_on(AMPLIFIER), Observable.CURRENT)
-        return dict.fromkeys(self.rig.leads_on(self.key), self.direct_reading or Observable.CURRENT)
+        return dict.fromkeys(self.rig.leads_on(self.key), self.quantity(self.table))
 
     def suitability(self, stimulus: Stimulus) -> int:
         """Return how well it suits a stimulus: 0 not at all, 2 well. The best one measures."""
@@ -108,6 +118,14 @@ class Readout(ABC, Generic[T]):
         """
         return {}
 
+    def warnings(self, stimulus: Stimulus) -> tuple[str, ...]:
+        """Return what is known beforehand to limit the result; a dry run says it too."""
+        return ()
+
+    def details(self, stimulus: Stimulus) -> dict[str, object]:
+        """Return JSON values for the trace that are known beforehand; a dry run has them too."""
+        return {}
+
     def settling_time(self, stimulus: Stimulus) -> float:
         """Return the wait between the ramps and `acquire`, in s, if the amplifier needs less."""
         return (stimulus.settle_cycles or 0) * stimulus.cycle_time
@@ -116,7 +134,7 @@ class Readout(ABC, Generic[T]):
         """Estimate how long `acquire` takes, in s."""
         return stimulus.repeats * stimulus.cycles * stimulus.cycle_time
 
-    def signal_chain(self) -> ChainSettings:
+    def signal_chain(self, stimulus: Stimulus | None = None) -> ChainSettings:
         """Return the bandwidth, noise and clipping that it adds to a current, as in a dry run."""
         return self.rig.signal_chain() if self.amplifier else self.rig.bare_chain()
 

@@ -13,6 +13,7 @@ from instruments.rig.readout import Readout
 from instruments.rig.settings import RigSettings
 from instruments.rig.wiring import AMPLIFIER
 from protocols.errors import DeviceError
+from protocols.observables import Observable
 from protocols.stimulus import Stimulus
 from protocols.trace import Trace
 from protocols.units import format_quantity
@@ -59,7 +60,8 @@ class Session:
                     f"The output of {electrode.link} changed during a point, which was not kept."
                 )
         outputs = {name: {"level": one.level, "swing": one.swing} for name, one in held.items()}
-        details = {**trace.details, "readout": playback.readout.key, "instrument_outputs": outputs}
+        details = {**trace.details, **playback.readout.details(stimulus)}
+        details |= {"readout": playback.readout.key, "instrument_outputs": outputs}
         temperature = self._rig.temperature
         if self._cryostat:
             temperature = self._cryostat.temperature()
@@ -123,7 +125,9 @@ class Session:
         wait = readout.settling_time(stimulus)
         if readout.amplifier is None:
             rack.pause(wait)
-            trace = readout.signal_chain().annotate(stimulus, readout.acquire(stimulus, rack))
+            trace = readout.acquire(stimulus, rack)
+            if trace.quantity is Observable.CURRENT:
+                trace = readout.signal_chain(stimulus).annotate(stimulus, trace)
         else:
             trace = rack.amplifier.measure(stimulus, wait, lambda one: readout.acquire(one, rack))
         return replace(trace, cost=time.perf_counter() - started)

@@ -4,17 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from instruments.rig.settings import RigSettings
-from instruments.rig.wiring import AMPLIFIER
 
 # These change no result, and raising one is often what lets a stopped run be resumed.
 _PATIENCE = {"timeout", "retries"}
 _THERMOMETER_PATIENCE = {"timeout", "max_wait", "message_gap"}
-# Each point holds the gain that it was taken at, so these may change after an overload. The
-# corrections are among them because each belongs to one gain.
-_RANGE_KEYS = (
-    *("gain", "sensitivity", "mode", "auto_range", "calibration", "offset", "settle_time"),
-    *("bandwidth", "bandwidth_error", "noise", "input_resistance"),
-)
 
 
 def stored_values(rig: RigSettings) -> dict[str, Any]:
@@ -33,17 +26,13 @@ def stored_values(rig: RigSettings) -> dict[str, Any]:
     return values
 
 
-def restated(stored: Mapping[str, Any], present: Mapping[str, Any]) -> dict[str, Any]:
+def restated(
+    rig: RigSettings, stored: Mapping[str, Any], present: Mapping[str, Any]
+) -> dict[str, Any]:
     """Return stored settings with the present ones wherever a resumed run may differ."""
-    values = dict(stored)
-    if values.get(AMPLIFIER) and present[AMPLIFIER]:
-        values[AMPLIFIER] = values[AMPLIFIER] | {
-            key: present[AMPLIFIER][key] for key in _RANGE_KEYS
-        }
-        # It follows from the other settings, which are compared.
-        values["signal_chain"] = present["signal_chain"]
-    if values.get("thermometer") and present["thermometer"]:
-        # The way out when the heater was off.
-        heating = {"heater_range": present["thermometer"]["heater_range"]}
-        values["thermometer"] = values["thermometer"] | heating
+    # The signal chain follows from the other settings, which are compared.
+    values = {**stored, "signal_chain": present["signal_chain"]}
+    for name, table in rig.tables.items():
+        if table.adjustable and isinstance(values.get(name), dict):
+            values[name] = values[name] | {key: present[name][key] for key in table.adjustable}
     return values

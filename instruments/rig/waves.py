@@ -54,6 +54,8 @@ def burst(rig: RigSettings, electrode: str, stimulus: Stimulus, cycles: int) -> 
     elsewhere is followed by a ramp: at the slew rate, or as near to it as the memory allows.
     """
     generator, divider = rig.source_of(electrode).driver_class, rig.driven[electrode].divider
+    if not generator.max_points:
+        raise refusal(f"The source of {electrode} plays only sines; this needs a [generator].")
     drive, cycle_time, step = stimulus.drive, stimulus.cycle_time, rig.limits.step
     drop = 0.0 if stimulus.periodic else float(abs(drive.at(cycle_time) - drive.at(0.0)))
     return_time = return_slope = 0.0

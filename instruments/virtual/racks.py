@@ -238,11 +238,16 @@ def _lock_in(room: Room) -> Iterator[Slot]:
         "voltage" if amplified or room.reads_voltage else "current", divider if drives else None
     )
     wires: dict[str, Keys] = {room.input: {"source": name, "divider": divider}} if drives else {}
+    keys: dict[str, str | float] = {"model": model, "timeout": _PATIENCE}
+    if room.reads_voltage:
+        keys["reads"] = "voltage"
+    if drives and emulator is SR830:
+        keys["adds_aux"] = True
     yield Slot(
         name,
         emulator(room.bench, room.chip, room.faults, cables),
         (name,),
-        {"model": model, "timeout": _PATIENCE},
+        keys,
         wires if amplified else wires | {room.output: {"meter": name}},
     )
 

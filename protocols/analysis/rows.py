@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from protocols.analysis.noise import ENOUGH_REPEATS, SIGNIFICANCE
+from protocols.analysis.partial import lacks_mean
 from protocols.measurement import Point
 from protocols.results import Column
 from protocols.trace import Estimate, Trace
@@ -42,6 +43,8 @@ def entries(name: str, estimate: Estimate) -> Row:
 
 def mean_response(trace: Trace) -> Estimate:
     """Return the mean current or voltage; its error is at least one counted electron near zero."""
+    if lacks_mean(trace):
+        return UNKNOWN
     shares = np.diff(trace.edges) / (trace.edges[-1] - trace.edges[0])
     value, error = trace.estimate(lambda response: np.sum(response * shares, axis=-1))
     if abs(value) < SIGNIFICANCE * trace.resolution:

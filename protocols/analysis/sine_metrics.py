@@ -11,6 +11,7 @@ from protocols.analysis.correction import Correction, Suspicion
 from protocols.analysis.harmonics import Spectrum, resolvable_harmonics, spectrum
 from protocols.analysis.mains import MAINS, MAINS_TOLERANCE, Overlap
 from protocols.analysis.noise import chance_limit
+from protocols.analysis.partial import MEASURED_HARMONICS, PLAYED_AMPLITUDE, lacks_mean
 from protocols.analysis.rows import TEMPERATURE_COLUMN, UNKNOWN, Row, entries, temperature_of
 from protocols.analysis.stated_chain import StatedChain, is_from_a_lab, may_hide_effects
 from protocols.measurement import Point
@@ -74,8 +75,9 @@ def swing_of(stimulus: Stimulus) -> tuple[float, float]:
 
 
 def spectrum_of(point: Point, harmonics: int, observable: Observable | None = None) -> Spectrum:
-    """Return as many of the wanted harmonics as a point's samples resolve."""
+    """Return as many of the wanted harmonics as a point's samples resolve, and were measured."""
     frequency = frequency_of(point.stimulus)
+    harmonics = min(harmonics, point.trace.details.get(MEASURED_HARMONICS, harmonics))
     count = min(harmonics, max(resolvable_harmonics(point.trace, frequency), 1))
     return spectrum(point.trace, count, frequency, observable)
 
@@ -116,6 +118,7 @@ class SineMetrics:
         """The entries of `sine_columns`."""
         point, recorded = self.point, self.recorded
         (amplitude, offset), (mean, ratio) = swing_of(point.stimulus), _KEYS[point.trace.quantity]
+        amplitude = point.trace.details.get(PLAYED_AMPLITUDE, amplitude)
 
         def thd(found: Spectrum) -> Estimate:
             return found.thd if amplitude else UNKNOWN
@@ -133,7 +136,7 @@ class SineMetrics:
             **entries("thd", thd(recorded)),
             "thd_floor": recorded.thd_floor if amplitude else math.nan,
             **entries(ratio, per_volt(recorded)),
-            **entries(mean, recorded.mean),
+            **entries(mean, UNKNOWN if lacks_mean(point.trace) else recorded.mean),
         }
         if not self.is_corrected:
             return row

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from protocols.analysis.noise import SIGNIFICANCE
+from protocols.analysis.partial import lacks_mean
 from protocols.analysis.rows import Row, grouped, temperature_of, voltages_of
 from protocols.measurement import Point
 from protocols.trace import Estimate, Trace, jackknife_error
-
-AC_COUPLED = "ac_coupled"
-"""The detail of a trace whose read-out, such as a lock-in, is blind to the mean."""
 
 
 def mean_responses(traces: Sequence[Trace]) -> Estimate:
@@ -28,7 +26,7 @@ def mean_responses(traces: Sequence[Trace]) -> Estimate:
         error[alike] = jackknife_error(mean + (mean - means) * leverage)
     electron = np.array([trace.resolution for trace in traces])
     error = np.where(np.abs(value) < SIGNIFICANCE * electron, np.fmax(error, electron), error)
-    unseen = np.array([bool(trace.details.get(AC_COUPLED)) for trace in traces], dtype=bool)
+    unseen = np.array([lacks_mean(trace) for trace in traces], dtype=bool)
     return Estimate(np.where(unseen, np.nan, value), np.where(unseen, np.nan, error))
 
 

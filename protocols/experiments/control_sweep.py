@@ -141,6 +141,10 @@ class ControlSweep(Referenced, SineDriven):
         sweeps = self._sweeps([with_feature_harmonics(one) for one in metrics])
         return {words: chip_cloud(sweep, drift) for words, sweep in sweeps.items()}
 
+    @property
+    def needed_harmonics(self) -> int:
+        return max(self.harmonics, FEATURE_HARMONICS)
+
     def charts(self) -> Sequence[Chart]:
         by = ("frequency", "temperature")
         return [

@@ -153,7 +153,13 @@ class SineDriven(Experiment):
             cycles=self.periods or first_cycles(capabilities, 1 / frequency),
             observables=frozenset(self.observables),
             draw=(draw,),
+            harmonics=min(self.needed_harmonics, (samples - 1) // 2),
         )
+
+    @property
+    def needed_harmonics(self) -> int:
+        """How many harmonics the analysis uses."""
+        return self.harmonics
 
     def amplitudes(self) -> tuple[_Level, ...]:
         """Return the peak values to play."""

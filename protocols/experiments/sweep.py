@@ -8,6 +8,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from protocols.analysis.partial import PLAYED_AMPLITUDE
 from protocols.analysis.rows import (
     RESPONSE_COLUMNS,
     TEMPERATURE_COLUMN,
@@ -204,7 +205,7 @@ class Sweep(Static, Referenced):
 
     def _lock_in_entries(self, point: Point) -> Row:
         lowest, highest = point.stimulus.drive.extremes()
-        amplitude, found = (highest - lowest) / 2, Row()
+        amplitude, found = point.trace.details.get(PLAYED_AMPLITUDE, (highest - lowest) / 2), Row()
         for name, (value, error) in zip(self._slope_names, demodulated(point.trace), strict=True):
             found |= entries(name, Estimate(value / amplitude, error / amplitude))
         return found
@@ -246,4 +247,5 @@ def _modulated(held: Stimulus, lock_in: LockIn, capabilities: Capabilities) -> S
         voltages=tuple(sine if name == held.roles.input else level for name, level in pairs),
         edges=np.linspace(0.0, period, _LOCK_IN_SAMPLES + 1),
         cycles=first_cycles(capabilities, period),
+        harmonics=1,
     )

@@ -42,7 +42,7 @@ def rig_values(lab, *, only=None, **changes):
 
 def example(changes=(), path=EXAMPLE):
     """Return the example rig with dotted keys changed; None removes one."""
-    values = tomllib.loads(EXAMPLE.read_text(encoding="utf-8"))
+    values = tomllib.loads((path if path.exists() else EXAMPLE).read_text(encoding="utf-8"))
     for key, value in dict(changes).items():
         *parents, last = key.split(".")
         table = values
@@ -60,6 +60,14 @@ def settings_for(lab, **changes):
 
 def rig_for(lab, **changes):
     return Rig(settings_for(lab, **changes))
+
+
+def rack_for(lab, **changes):
+    """Return the rig of any of the lab's racks, with its tables updated by `changes`."""
+    values = lab.rig_values() | {"timeout": "20 s"}
+    values["limits"] = {"voltage": "0.5 V", "slew_rate": "20 V/s", "step": "50 mV"}
+    values |= {key: values[key] | change for key, change in changes.items()}
+    return Rig(RigSettings.from_file_values(values, Path("rig.toml")))
 
 
 def direct(bias, controls=NO_CONTROLS, **options):

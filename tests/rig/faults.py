@@ -10,14 +10,15 @@ from unittest.mock import patch
 import numpy as np
 
 from instruments.drivers import Driver
-from instruments.rig import Rig, device
+from instruments.rig import Rig, RigSettings, device
 from instruments.virtual import Fault, Resistor, VirtualLab
+from protocols.analysis.partial import lacks_mean
 from protocols.errors import DeviceError
 from protocols.experiment import Analysis, Experiment
 from protocols.measurement import Request
 from protocols.records import read_record
 from protocols.runner import run_experiment
-from tests.rig.bench import RESISTANCE, direct, history, pulse, rig_for, sine
+from tests.rig.bench import RESISTANCE, direct, history, pulse, sine
 
 LIMIT = 0.1
 STEP = 0.05
@@ -31,19 +32,57 @@ STIMULI = (
 BLACKOUT, SIGNAL = "blackout", "signal"
 """Every link dies at once, which leaves the chip as a hard kill does; and Ctrl-C."""
 FAULTS = (*Fault, BLACKOUT, SIGNAL)
-ELECTRODE_OF = {"generator": "U0", "U1": "U1", "controls": "U1"}
+ELECTRODE_OF = dict.fromkeys(("generator", "source_meter", "lock_in"), "U0")
+ELECTRODE_OF |= dict.fromkeys(("U1", "controls"), "U1")
+_WIRED = ("U0", "U1", "U7")
+_QUICK = {
+    "amplifier": {"saturation": "1.2 V"},
+    "scope": {},
+    "multimeter": {"line_cycles": 1},
+    "source_meter": {},
+    "lock_in": {},
+    "thermometer": {"stable_time": "0 s"},
+}
+_LEVELS = (direct(-LIMIT, repeats=1), direct(LIMIT, repeats=1))
+_SINES = (
+    sine(LIMIT / 2, 2000, offset=-LIMIT / 2, controls=CONTROLS, repeats=1, harmonics=1),
+    sine(LIMIT, 1000, controls=CONTROLS, repeats=1, harmonics=2),
+)
 
 
 @dataclass(frozen=True)
 class Start:
-    """How an earlier user left the instruments."""
+    """A rack, how an earlier user left its instruments, and what is played on it."""
 
     left: dict
     lab: dict = field(default_factory=dict)
+    stimuli: tuple = STIMULI
+    is_odd: bool = True
+    residue: float = 2e-5
+    """What counts as zero, in V: a converter's step, or a sine that cannot be stopped."""
 
 
 STARTS = {
-    "control live": Start({"U1": ":SOUR:RANG 10;:SOUR:LEV -0.08;:OUTP 1"}),
+    "control live": Start({"U1": ":SOUR:RANG 10;:SOUR:LEV -0.08;:OUTP 1"}, is_odd=False),
+    **{
+        f"{model} live": Start(
+            {"source_meter": ":SOUR:VOLT 0.08;:OUTP 1"},
+            {"rack": "source-meter", "model": model},
+            _LEVELS,
+            is_odd=False,
+        )
+        for model in ("2400", "2450")
+    },
+    "SR860 playing": Start(
+        {"lock_in": "SLVL 0.03;SOFF 0.04;HARM 7;PHAS 90"}, {"rack": "lock-in"}, _SINES, is_odd=False
+    ),
+    "SR830 playing": Start(
+        {"lock_in": "SLVL 0.3;AUXV 1,0.4;HARM 7;SENS 3"},
+        {"rack": "lock-in", "model": "SR830"},
+        _SINES,
+        is_odd=False,
+        residue=5.7e-4,
+    ),
     "control in a program": Start(
         {
             "U1": ":SOUR:RANG 1;:OUTP 1;:PROG:EDIT:STAR;:SOUR:LEV 0.09;:PROG:EDIT:END;"
@@ -80,9 +119,10 @@ class EveryDrive(Experiment):
     """One point of each kind of drive, each of which touches the voltage limit."""
 
     protocol: str = "every_drive"
+    start: str
 
     def plan(self, capabilities):
-        yield [Request(stimulus) for stimulus in STIMULI]
+        yield [Request(stimulus) for stimulus in STARTS[self.start].stimuli]
 
     def analyse(self, points):
         return Analysis([])
@@ -101,26 +141,30 @@ class Outcome:
 
 def run_with_fault(fault, step: int, out: Path, start: str = USUAL_START) -> Outcome:
     """Run with a fault at the message of that number."""
-    outcome = _run(fault, step, out, STARTS[start], timeout=0.2)
+    outcome = _run(fault, step, out, start, timeout=0.2)
     slow = ("no reply came in time", "still busy", "no connection was made in time")
     if any(words in violation for violation in outcome.violations for words in slow):
         # A busy computer can outlast so short a timeout on every attempt.
-        return _run(fault, step, out.with_suffix(".again.h5"), STARTS[start], timeout=5)
+        return _run(fault, step, out.with_suffix(".again.h5"), start, timeout=5)
     return outcome
 
 
 def _rig(lab, timeout):
-    rig = rig_for(
-        lab,
-        limits={"voltage": f"{LIMIT} V", "slew_rate": f"{SLEW_RATE} V/s", "step": f"{STEP} V"},
-        amplifier={"saturation": "1.2 V"},
-        thermometer={"stable_time": "0 s"},
-        timeout=f"{timeout} s",
-        retries=3,
-    ).description
-    wiring = {name: rig.wiring[name] for name in ("U0", "U1")}
-    source = wiring["U1"].source
-    return Rig(rig.replace(wiring=wiring, sources={source: rig.sources[source]}))
+    """Return a rig with the input and one control, if the rack has any."""
+    values = lab.rig_values() | {"timeout": f"{timeout} s", "retries": 3}
+    values["limits"] = {
+        "voltage": f"{LIMIT} V",
+        "slew_rate": f"{SLEW_RATE} V/s",
+        "step": f"{STEP} V",
+    }
+    values["wiring"] = {name: wire for name, wire in values["wiring"].items() if name in _WIRED}
+    if "sources" in values:
+        source = values["wiring"]["U1"]["source"]
+        values["sources"] = {source: values["sources"][source]}
+    for name, keys in _QUICK.items():
+        if name in values:
+            values[name] = {**values[name], **keys, "timeout": values["timeout"]}
+    return Rig(RigSettings.from_file_values(values, Path("rig.toml")))
 
 
 @contextmanager
@@ -151,7 +195,8 @@ def _striking(lab, fault, step, struck):
     return nullcontext()
 
 
-def _run(fault, step, out, start, timeout):
+def _run(fault, step, out, name, timeout):
+    start, experiment = STARTS[name], EveryDrive(start=name)
     with VirtualLab(Resistor(RESISTANCE), **start.lab) as lab:
         rig, done, failure, struck, last_ramp = _rig(lab, timeout), [0], "", [], [0]
 
@@ -168,27 +213,29 @@ def _run(fault, step, out, start, timeout):
                 _striking(lab, fault, step, struck),
                 patch.object(device, "shut_down", noting_the_ramp),
             ):
-                run_experiment(EveryDrive(), rig, out, progress=lambda n, _: done.append(n))
+                run_experiment(experiment, rig, out, progress=lambda n, _: done.append(n))
         except (DeviceError, KeyboardInterrupt) as error:
             failure = f"{type(error).__name__}: {error}"
         messages, struck = lab.messages, struck + lab.faults_struck
-        violations = [*_left_behind(lab, fault, failure, out), *_in_the_record(out, done[-1])]
+        violations = [
+            *_left_behind(lab, start, fault, failure, out),
+            *_in_the_record(out, done[-1]),
+        ]
         if failure and fault not in (Fault.DEAD, Fault.OVERLOAD, BLACKOUT, SIGNAL):
             violations.append(f"did not recover: {failure}")
         if advised := "may still be live" in failure:
-            violations += _following_the_advice(lab, failure, out, resumes=step % 2)
+            violations += _following_the_advice(lab, experiment, failure, out, resumes=step % 2)
         violations += _on_the_chip(lab, found)
         return Outcome(messages, last_ramp[0], bool(struck), not failure, advised, violations)
 
 
-def _live(lab):
-    # A converter's zero is true to one of its steps.
-    return {name: level for name, level in lab.levels().items() if abs(level) > 2e-5}
+def _live(lab, start):
+    return {name: level for name, level in lab.levels().items() if abs(level) > start.residue}
 
 
-def _left_behind(lab, fault, failure, out):
+def _left_behind(lab, start, fault, failure, out):
     dead = {ELECTRODE_OF.get(message.instrument) for _, message in lab.faults_struck}
-    for electrode, level in _live(lab).items():
+    for electrode, level in _live(lab, start).items():
         excused = fault == BLACKOUT or (fault is Fault.DEAD and electrode in dead)
         # A run that does not start leaves the amplifier, and so its bias, as it was.
         if electrode == "U7" and failure and not out.exists():
@@ -199,20 +246,20 @@ def _left_behind(lab, fault, failure, out):
             yield f"the record confirms zero, with {electrode} at {level} V"
 
 
-def _following_the_advice(lab, failure, out, resumes):
+def _following_the_advice(lab, experiment, failure, out, resumes):
     """Mend the links, and then either resume the run or ask for zero."""
     if "--zero" not in failure:
         yield f"no way to zero was given: {failure}"
     lab.clear_faults()
-    rig = _rig(lab, timeout=5)
+    rig, start = _rig(lab, timeout=5), STARTS[experiment.start]
     if resumes:
-        record = run_experiment(EveryDrive(), rig, out, resume=True)
-        yield from _in_the_record(out, len(STIMULI))
+        record = run_experiment(experiment, rig, out, resume=True)
+        yield from _in_the_record(out, len(start.stimuli))
         if not record.zero_confirmed:
             yield "the resumed record does not confirm zero"
     else:
         rig.zero()
-    if live := _live(lab):
+    if live := _live(lab, start):
         yield f"the advice left {live}"
 
 
@@ -234,5 +281,6 @@ def _in_the_record(path, finished):
         yield f"{len(points)} of {finished} finished points were kept"
     for number, point in enumerate(points):
         expected = point.stimulus.drive.mean(point.stimulus.grid)
+        expected -= expected.mean() * lacks_mean(point.trace)
         if np.abs(point.trace.current * RESISTANCE - expected).max() > 0.02 * LIMIT:
             yield f"point {number} is wrong"

@@ -40,6 +40,14 @@ def test_a_run_starts_safely_from_whatever_was_left(tmp_path, start):
     assert (outcome.complete, outcome.violations) == (True, [])
 
 
+@pytest.mark.parametrize("start", [name for name in STARTS if "rack" in STARTS[name].lab])
+def test_faults_on_the_other_racks(tmp_path, start):
+    count = len(run_with_fault(None, 0, tmp_path / "clean.h5", start).messages)
+    for number, fault in enumerate(FAULTS[list(STARTS).index(start) % 2 :: 2], 1):
+        outcome = run_with_fault(fault, number * count // 6, tmp_path / f"{fault}.h5", start)
+        assert outcome.violations == [], fault
+
+
 def test_the_judge_notices_a_rig_that_does_not_ramp_down(tmp_path, mocker):
     mocker.patch("instruments.rig.device.shut_down", return_value={})
     violations = run_with_fault(None, 0, tmp_path / "run.h5").violations
