@@ -14,9 +14,9 @@ HASTE = 4
 # Times the root of the number of particles. That covers the bias of THD on uniform lattices:
 # 0.000 at 25 particles, 0.005 at 81 and 0.014 at 225. Noise hides so small a bias from the check.
 _USUAL_BIAS = 0.001
-# A bias that falls as the root of the time played changes by its own size in the check, and one
-# that falls as the time itself by three times its size.
-_BIAS_PER_CHANGE = 0.6
+# A large bias grows with the speed, so the check changes it by three times its size. A little less
+# than a third will do, since every harmonic is then given the whole of it as its error.
+_BIAS_PER_CHANGE = 0.25
 # In standard errors. Noise must not pass the second even once in a sweep of hundreds of points.
 _LIKELY, _CERTAIN = 2.0, 8.0
 

@@ -58,7 +58,8 @@ def test_a_response_that_compression_would_distort_is_played_in_real_time(memory
 
 def test_where_real_time_is_too_dear_the_error_covers_the_distortion():
     trace = Twin(network=BOX).acquire(gate_sine(17))
-    assert trace.details["systematic_error"] > 1
+    # Nearly all of the response is an artefact.
+    assert 2 * trace.details["systematic_error"] > 1
     assert DISTORTED in trace.warnings
 
 
