@@ -1,5 +1,6 @@
 """Play the bench's voltages on the chip, and return what leaves the amplifier."""
 
+import logging
 import math
 import threading
 from dataclasses import replace
@@ -19,10 +20,15 @@ from protocols.electrodes import Roles
 from protocols.observables import Observable
 from protocols.signals import Constant, Piecewise, Signal, Sinusoid
 from protocols.stimulus import Stimulus
+from protocols.trace import Trace
+
+logger = logging.getLogger(__name__)
 
 # A chip averages far more electrons than a twin can count. A record or a set of readings gets as
 # many passes as take about this many nominal seconds.
 _EFFORT = 0.006
+# The nominal seconds after which a simulation is cut short, since a client is waiting for it.
+_LONGEST_PLAY = 10.0
 _MOST_PASSES = 64
 _SINE_SLICES = 64
 _JUST_BEFORE = 1e-13
@@ -160,7 +166,14 @@ class Chip:
             self._plays += 1
             played = stimulus.replace(draw=(self._plays,), **{count: self._recent[stimulus]})
             played = played.replace(settle_cycles=0) if settled else played
-            return self._drift.play(self._device, played).response
+            return self._drift.play(self._acquire, played).response
+
+    def _acquire(self, stimulus: Stimulus) -> Trace:
+        trace = self._device.acquire_within(stimulus, _LONGEST_PLAY)
+        if trace.details.get("shortened"):
+            for warning in trace.warnings:
+                logger.warning("The virtual chip was too slow for a reading. %s", warning)
+        return trace
 
     def _passes(self, stimulus: Stimulus, count: str) -> int:
         one, two = (self._device.duration(stimulus.replace(**{count: n})) for n in (1, 2))

@@ -1,7 +1,7 @@
 """A chip that changes while it is measured: steady drift, and sudden jumps."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from types import TracebackType
 from typing import Any, Self
@@ -85,20 +85,20 @@ class Drift:
         if setting != self._setting:
             self._setting, self.point = setting, self.point + 1
 
-    def play(self, device: Device, stimulus: Stimulus) -> Trace:
+    def play(self, acquire: Callable[[Stimulus], Trace], stimulus: Stimulus) -> Trace:
         """Return the trace of the changed chip."""
         total = _sum(
             [(max(self.point, 0), self.step)]
             + [(1, size) for point, size in self.jumps if point <= self.point]
         )
         if total == Change():
-            return device.acquire(stimulus)
+            return acquire(stimulus)
         felt = {
             name: _shifted(signal, total.gates[name]) if name in total.gates else signal
             for name, signal in stimulus.signals.items()
         }
         voltages = tuple(felt.get(name, Constant()) for name in stimulus.roles.electrodes)
-        trace = device.acquire(stimulus.replace(voltages=voltages))
+        trace = acquire(stimulus.replace(voltages=voltages))
         offset = total.current if trace.quantity is Observable.CURRENT else 0.0
         response = (1 + total.share) * trace.batches[trace.quantity] + offset
         batches = {**trace.batches, trace.quantity: response}
@@ -156,10 +156,15 @@ class DriftingChip(Device):
 
     def acquire(self, stimulus: Stimulus) -> Trace:
         """Return the response of the chip as it is at this point."""
-        # Further rounds of averaging on one point add a negative number to its draw.
-        draw = tuple(number for number in stimulus.draw if number >= 0)
-        self._drift.visit((stimulus.voltages, stimulus.edges, stimulus.temperature, draw))
-        return self._drift.play(self._chip, stimulus)
+        return self._play(self._chip.acquire, stimulus)
+
+    def acquire_within(self, stimulus: Stimulus, budget: float) -> Trace:
+        """Like `acquire`, within the chip's budget in s."""
+        return self._play(lambda felt: self._chip.acquire_within(felt, budget), stimulus)
+
+    def details(self) -> dict[str, Any]:
+        """Return the chip's."""
+        return self._chip.details()
 
     def save_state(self) -> dict[str, Any]:
         """Return how far it has come."""
@@ -181,6 +186,12 @@ class DriftingChip(Device):
         traceback: TracebackType | None,
     ) -> None:
         self._chip.__exit__(kind, error, traceback)
+
+    def _play(self, acquire: Callable[[Stimulus], Trace], stimulus: Stimulus) -> Trace:
+        # Further rounds of averaging on one point add a negative number to its draw.
+        draw = tuple(number for number in stimulus.draw if number >= 0)
+        self._drift.visit((stimulus.voltages, stimulus.edges, stimulus.temperature, draw))
+        return self._drift.play(acquire, stimulus)
 
 
 def _sum(changes: Iterable[tuple[int, Change]]) -> Change:

@@ -16,6 +16,7 @@ HOST = "127.0.0.1"
 _LONGEST_MESSAGE = 1 << 25
 _RECORDED_LENGTH = 200
 _CATCH_UP_TIME = 1.0
+_CLOSING_TIME = 0.5
 
 logger = logging.getLogger(__name__)
 
@@ -26,6 +27,7 @@ class Server:
     def __init__(self, emulators: Mapping[str, Emulator], faults: FaultPlan) -> None:
         self.emulators = emulators
         self.faults = faults
+        self.closed = False
         self._listeners = {name: socket.create_server((HOST, 0)) for name in emulators}
         self.ports = {name: port.getsockname()[1] for name, port in self._listeners.items()}
         for name, emulator in emulators.items():
@@ -55,6 +57,7 @@ class Server:
 
     def close(self) -> None:
         """Stop listening and end every connection."""
+        self.closed = True
         self._wake.send(b"\0")
         self._thread.join()
         with self._accepting:
@@ -64,8 +67,10 @@ class Server:
             self._callers.close()
         for link in self._links:
             link.hang_up()
+        # A link in the middle of a long simulation must not keep Ctrl-C waiting.
+        deadline = time.monotonic() + _CLOSING_TIME
         for link in self._links:
-            link.join()
+            link.join(max(deadline - time.monotonic(), 0.0))
 
     def _listen(self) -> None:
         with selectors.DefaultSelector() as selector:
@@ -166,6 +171,8 @@ class _Link(threading.Thread):
         except OSError:
             raise
         except Exception as error:
+            if self._server.closed:
+                raise ConnectionAbortedError from error
             # The chip may refuse what it is given; the rack must go on serving its other clients.
             logger.warning("The virtual %s could not answer: %s", self._instrument, error)
             self.emulator.report(ScpiError(-310))

@@ -147,12 +147,13 @@ def _chip(twin: Path | None, resistor: str | None) -> "Device":
         return Resistor(parse_resistor(resistor))
 
     from nanotwin.loading import load_device
+    from nanotwin.served_twin import ServedTwin
     from twin.device import Twin
 
     device = load_device(twin)
     if not isinstance(device, Twin):
         raise InputError(f'{twin}: --twin takes a file with kind = "twin".')
-    return Twin(device.description.replace(memory="carried"))
+    return ServedTwin(device.description)
 
 
 def _jumps(texts: tuple[str, ...]) -> dict[int, str]:

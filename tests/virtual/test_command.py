@@ -1,16 +1,22 @@
 """`nanotwin virtual-lab` as a process."""
 
+import math
 import signal
 import subprocess
 import sys
 import time
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from instruments.virtual import Resistor, VirtualLab
 from nanotwin.cli import main
-from protocols.errors import InputError
+from nanotwin.served_twin import ServedTwin
+from protocols.errors import DeviceError, InputError
+from protocols.signals import Constant
+from protocols.stimulus import Stimulus
+from twin.device import Twin
 
 LAUNCH = "import sys; from nanotwin.cli import main; sys.exit(main())"
 
@@ -77,3 +83,13 @@ def test_a_rig_file_is_never_overwritten(tmp_path):
     with VirtualLab(Resistor(1e9)) as lab, pytest.raises(InputError, match="never overwritten"):
         lab.write_rig(path)
     assert [file.read_text(encoding="utf-8") for file in tmp_path.iterdir()] == ["mine"]
+
+
+def test_a_served_twin_ends_the_simulations_of_other_threads_when_it_is_left():
+    twin = ServedTwin(Twin(network={"lattice": 5}, temperature=300).description)
+    endless = Stimulus.on_input(Constant(0.4), (0, 1e-6), cycles=10**9, repeats=1)
+    with ThreadPoolExecutor(1) as pool:
+        with twin:
+            simulation = pool.submit(twin.acquire_within, endless, math.inf)
+        with pytest.raises(DeviceError, match="stopped"):
+            simulation.result()

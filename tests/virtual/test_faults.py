@@ -1,11 +1,13 @@
 """Each injected fault, as a raw client meets it."""
 
+import threading
+
 import pytest
 import pyvisa
 
-from instruments.virtual import Fault
+from instruments.virtual import Fault, Resistor
 from protocols.errors import InputError
-from tests.virtual.clients import error_code
+from tests.virtual.clients import error_code, open_desk
 
 
 def unanswered(session, query):
@@ -83,3 +85,20 @@ def test_a_missed_trigger_leaves_the_scope_running_until_it_is_armed_again(desk)
 def test_a_fault_that_could_never_strike_is_refused(desk, fault, keys):
     with pytest.raises(InputError):
         desk.lab.inject(fault, **keys)
+
+
+def test_the_lab_stops_without_waiting_for_a_long_simulation(mocker):
+    chip, started, released = Resistor(1e8), threading.Event(), threading.Event()
+    outcomes = []
+
+    def simulate(stimulus):
+        started.set()
+        outcomes.append(released.wait(30))
+        return Resistor(1e8).acquire(stimulus)
+
+    with open_desk(chip) as desk:
+        mocker.patch.object(chip, "acquire", simulate)
+        desk.open("voltmeter").write("READ?")
+        assert started.wait(30)
+    assert outcomes == []
+    released.set()
