@@ -21,10 +21,9 @@ from protocols.importers.manifest import Source, sources_of
 from protocols.importers.matching import grounded_note, on_device
 from protocols.importers.options import ImportOptions
 from protocols.importers.points import points_of
-from protocols.importers.roles import UNKNOWN_REMEDIES, channels_of
+from protocols.importers.roles import UNKNOWN_REMEDIES
+from protocols.importers.scaling import channels_of
 from protocols.records import Record, read_record, write_record
-
-IMPORTED = "imported"
 
 
 def import_files(
@@ -87,7 +86,7 @@ def import_files(
         for key, value in chains[0].items()
         if all(one.get(key) == value for one in chains)
     }
-    setup = {"kind": IMPORTED, **({"signal_chain": shared} if shared else {})}
+    setup = {"kind": "imported", **({"signal_chain": shared} if shared else {})}
     return write_record(out, experiment, setup, points, details=details, raw=_raw(sources))
 
 
@@ -109,7 +108,7 @@ def load_data(data: str | PathLike[str] | Record, device: Capabilities | None = 
     else:
         names = () if device is None else device.names
         record = replace(import_files([path], ImportOptions(), device=names), path=path)
-    if device is not None and record.device.get("kind") == IMPORTED:
+    if device is not None and "sources" in record.details:
         record = on_device(record, device)
     if unknown := record.details.get("unknown"):
         listed = "".join(f"\n  - {UNKNOWN_REMEDIES[name]}" for name in unknown)

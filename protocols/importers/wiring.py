@@ -185,6 +185,9 @@ class WiringReader:
         if any(_is_numbered_on(one.name) for one in further):
             further = self._volts()
         settings = [one for one in further if not is_channel(one.name) and not is_reading(one.name)]
+        # Without a lock-in's Y beside it, R is the lead on the right.
+        if not self.picker.has("Y"):
+            settings += [one for one in further if normalise_heading(one.name) in ("r", "vr", "ur")]
         # Beside an oscilloscope's channels stand only its other channels and its arithmetic.
         if self.drive and is_channel(self.drive.name) and not self._paper_name(self.drive.name):
             settings = []

@@ -88,6 +88,13 @@ def test_nanotwin_s_own_export_reads_back(table, tmp_path, ending, gate):
     assert_allclose(readings(again), readings(first))
 
 
+def test_r_is_an_electrode_unless_it_is_a_lock_in_s(table):
+    leads = import_data(table("L (mV),R (mV),I (pA)"))
+    lock_in = import_data(table("L (mV),R (mV),Y (mV),I (pA)", BIAS, GATE, GATE, BIAS))
+
+    assert [list(one.points[0]["voltages"]) for one in (leads, lock_in)] == [["L", "R"], ["L"]]
+
+
 def test_a_fixed_gate_leaves_an_iv_curve(table):
     result = import_data(table("S (mV),BG (mV),I (pA)", BIAS, 0 * BIAS + 200, BIAS), input="S")
 

@@ -41,7 +41,7 @@ class NetCDF(Format):
                 return _table(file, dataset)
         except InputError:
             raise
-        except (ValueError, LookupError, TypeError, OSError) as error:
+        except (ValueError, LookupError, TypeError, OSError, RuntimeError) as error:
             raise InputError(f"{file.path} cannot be read as netCDF ({error}).") from None
 
 

@@ -19,6 +19,7 @@ from protocols.formats.wording import listed
 
 Array = NDArray[np.generic]
 
+_DAMAGE = (ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, TokenError)
 # A matrix with more than this along both sides is a map, not a few columns.
 _MOST_COLUMNS = 70
 
@@ -36,7 +37,7 @@ class NumPyArrays(Format):
             arrays = _load(file)
         except InputError:
             raise
-        except (ValueError, EOFError, zipfile.BadZipFile, zlib.error, TokenError) as error:
+        except _DAMAGE as error:
             raise InputError(
                 f"{source} is a damaged NumPy file ({error}). Save it again."
             ) from None

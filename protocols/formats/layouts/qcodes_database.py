@@ -5,6 +5,7 @@ import sqlite3
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,7 +74,7 @@ class QCoDeSDatabase(Format):
                 return _run(file, database, tables)
         except InputError:
             raise
-        except (sqlite3.Error, ValueError, EOFError, KeyError) as error:
+        except (sqlite3.Error, ValueError, EOFError, KeyError, TokenError) as error:
             raise InputError(
                 f"{file.path} is a damaged or locked QCoDeS database ({error}). "
                 "Export the run from QCoDeS as netCDF."

@@ -47,7 +47,7 @@ def _is_workbook(file: DataFile) -> bool:
     try:
         with zipfile.ZipFile(file.path) as archive:
             sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
-    except zipfile.BadZipFile:
+    except (zipfile.BadZipFile, NotImplementedError):
         return False
     if not sizes.keys() & _MARKERS:
         return False
