@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from protocols.formats import Table, TableColumn
 
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
-Protocol = Literal["dc", "sweep", "survey", "sine", "control_sweep", "paired_pulse", "waveform"]
+Protocol = Literal[
+    "dc", "sweep", "survey", "sine", "control_sweep", "paired_pulse", "waveform", "noise"
+]
 Flag = Annotated[bool, Parameter(negative="")]
 
 

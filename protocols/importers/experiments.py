@@ -44,6 +44,11 @@ def experiment_of(
         keys["bias"] = list(dict.fromkeys(float(one.drive.at(0.0)) for one in stimuli))
         if len(keys["bias"]) * len(controls) * len(temperatures) <= MAX_POINTS:
             keys["controls"] = [_control_key(roles, levels) for levels in controls]
+    elif protocol == "noise":
+        shortest = min(stimuli, key=lambda stimulus: len(stimulus.edges))
+        keys.pop("temperature", None)
+        keys["bias"] = list(dict.fromkeys(float(one.drive.at(0.0)) for one in stimuli))
+        keys |= {"duration": shortest.cycle_time, "samples": len(shortest.edges) - 1}
     elif protocol == "paired_pulse":
         keys |= {name: points[0].labels[name] for name in ("amplitude", "width")}
         keys["wait"] = list(dict.fromkeys(point.labels["wait"] for point in points))

@@ -94,7 +94,9 @@ Name = Annotated[str | None, BeforeValidator(_name)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
 Control = float | str | None
 """A voltage in V, or the name of its column."""
-Protocol = Literal["dc", "sweep", "survey", "sine", "control_sweep", "paired_pulse", "waveform"]
+Protocol = Literal[
+    "dc", "sweep", "survey", "sine", "control_sweep", "paired_pulse", "waveform", "noise"
+]
 STATIC_PROTOCOLS = ("dc", "sweep", "survey")
 
 

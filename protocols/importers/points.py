@@ -10,6 +10,7 @@ from protocols.formats.wording import option
 from protocols.importers.channels import SAME_TEMPERATURE, Channels, temperature_moves
 from protocols.importers.cycles import pair_point, sine_point
 from protocols.importers.dc import dc_points
+from protocols.importers.noise import noise_points
 from protocols.importers.pulses import PulsePair
 from protocols.importers.segments import Segment, acquisitions, segments_of
 from protocols.importers.shapes import varies
@@ -28,6 +29,8 @@ def points_of(files: Sequence[Channels]) -> tuple[str, list[Point], list[str]]:
     points: list[Point] = []
     segments: list[Segment] = []
     warnings: list[str] = []
+    if files[0].options.protocol == "noise":
+        return "noise", noise_points(files, warnings), warnings
     for channels in files:
         if found := _segments(channels):
             segments += found
@@ -36,7 +39,7 @@ def points_of(files: Sequence[Channels]) -> tuple[str, list[Point], list[str]]:
             if channels.time is not None:
                 warnings.append(
                     f"{channels.source}: the rows are taken as static readings, without their "
-                    f"times. Give {option('protocol')} to decide otherwise."
+                    f"times. Give {option('protocol')} as waveform or noise to keep a trace."
                 )
         for protocol in [segment.protocol for segment in found] or ["dc"]:
             kinds.setdefault(protocol, channels.source)

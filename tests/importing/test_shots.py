@@ -113,6 +113,20 @@ def test_a_long_waveform_is_binned_without_losing_charge(tmp_path):
     assert len(result.record.raw["1 I (A)"].values) == 25_001
 
 
+def test_a_trace_at_a_steady_bias_gives_its_noise_spectrum(tmp_path):
+    current = np.random.default_rng(1).normal(5e-12, 1e-12, 4096)
+    path = table(tmp_path / "a.csv", np.full(4096, 0.04), current)
+
+    summary = import_data(path, protocol="noise").summary
+
+    # White noise of variance s^2 in samples dt apart has the one-sided density 2 s^2 dt.
+    assert abs(summary["white_noise"] - 2e-24 * STEP) < 4 * summary["white_noise_error"]
+    assert summary["white_noise_error"] < 0.05 * summary["white_noise"]
+    assert summary["bias"] == 0.04
+    with pytest.raises(InputError, match="a voltage moves"):
+        import_data(table(tmp_path / "b.csv", *pair(30)), protocol="noise")
+
+
 def test_files_of_different_protocols_are_not_mixed(tmp_path):
     table(tmp_path / "a.csv", *pair(30))
     table(tmp_path / "b.csv", np.sin(np.arange(99) / 3), np.zeros(99))
