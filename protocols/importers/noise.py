@@ -46,6 +46,6 @@ def _point(part: Channels, group: int) -> Point:
                 f"Give {option('protocol', 'waveform')} to keep the trace as it is."
             )
     samples = part.current[: count * group].reshape(1, count, group).mean(axis=-1)
-    edges = np.arange(count + 1) * group * part.step
+    edges = np.arange(count + 1, dtype=float) * group * part.step
     point = part.point(Constant(float(np.median(part.recorded_drive))), edges, samples)
     return replace(point, stimulus=point.stimulus.replace(real_time=True))

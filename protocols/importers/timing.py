@@ -13,7 +13,6 @@ from protocols.importers.channels import Channels
 from protocols.importers.columns import is_channel
 from protocols.importers.pulses import find_pairs
 from protocols.importers.shapes import (
-    is_regular,
     is_smooth,
     is_stepped_evenly,
     is_wave,
@@ -41,7 +40,7 @@ def is_recording(channels: Channels, time: Floats) -> bool:
     if steps[steps >= 0].mean() <= FASTEST_READING * (1 + 1e-6) or any(map(is_wave, moving)):
         return True
     is_even = rises_evenly(time) and channels.error is None
-    return is_even and len(moving) > 2 and all(map(is_smooth, moving))
+    return is_even and _run_independently(moving)
 
 
 def overlooked_time(channels: Channels, unused: list[TableColumn]) -> TableColumn | None:
@@ -76,7 +75,7 @@ def _sign_of_trace(channels: Channels, rising: list[TableColumn]) -> str | None:
     moving, drive = channels.moving_voltages(), channels.drive
     if not moving or channels.error is not None:
         return None
-    if any(map(is_wave, moving)) or (len(moving) > 2 and all(map(_is_curved, moving))):
+    if any(map(is_wave, moving)) or _run_independently(moving):
         return "its voltages are waves"
     if drive is None or not varies(drive):
         return None
@@ -101,5 +100,12 @@ def _sign_of_trace(channels: Channels, rising: list[TableColumn]) -> str | None:
     return None
 
 
-def _is_curved(values: Floats) -> bool:
-    return is_smooth(values) and not is_regular(values)
+def _run_independently(moving: list[Floats]) -> bool:
+    """Return whether several voltages move without rest and turn at different rows.
+
+    Those of a static sweep rest in turn, or keep in step.
+    """
+    if len(moving) < 2 or not all(map(is_smooth, moving)):
+        return False
+    first, *others = (np.sign(np.diff(values)) for values in moving)
+    return any(abs(np.mean(first * signs)) < 0.9 for signs in others)

@@ -184,6 +184,16 @@ def test_stepped_sweeps_are_not_taken_for_traces(load, bias):
     assert len(load("Index,U0 (mV),I (pA)", ROW, bias, bias).points) == 400
 
 
+def test_triangles_on_several_inputs_are_a_trace_unless_they_keep_in_step(load):
+    first, second = np.abs(ROW % 100 - 50), np.abs(ROW % 70 - 35)
+    header = "U0 (mV),U1 (mV),I (pA)"
+
+    with pytest.raises(InputError, match="looks like a trace"):
+        load(header, first, second, first)
+    assert load(header, first, second, first, sample_interval="1 s").protocol == "waveform"
+    assert load(header, first, -2 * first, first).protocol == "dc"
+
+
 @pytest.mark.parametrize("step", [0.01, 500])
 def test_waves_on_controls_stay_one_recording(load, step):
     waves = [40 * np.sin(ROW / 5), 30 * np.cos(ROW / 9)]
