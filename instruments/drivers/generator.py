@@ -161,6 +161,7 @@ class Keysight33500(Generator):
                 f"{source}:FUNC": "SIN",
                 f"{source}:VOLT:UNIT": "VPP",
                 f":OUTP{channel}:POL": "NORM",
+                f":OUTP{channel}:SYNC:POL": "NORM",
             }
         )
         self.write(f"TRIG{channel}:COUN 1;:TRIG{channel}:DEL 0")

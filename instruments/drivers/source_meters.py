@@ -159,6 +159,7 @@ class Keithley2400(_Keithley):
         ":ARM:SOUR": "IMM",
         ":ARM:COUN": "1",
         ":TRIG:SOUR": "IMM",
+        ":FORM:DATA": "ASC",
     }
     # Beyond its range, in compliance, at its voltage limit, and held by a fixed range.
     _LIMITED = 1 | 8 | 16 | 65536
@@ -168,6 +169,12 @@ class Keithley2400(_Keithley):
         if isinstance(connection := self.adapter.connection, SerialInstrument):
             connection.read_termination = connection.write_termination = "\r"
         return super().identify()
+
+    def halt(self, channel: int) -> None:
+        """Leave a sweep or a list, in which the level that it reports need not be the output."""
+        if self.ask_choice(":SOUR:VOLT:MODE?", "FIX", "SWE", "LIST") != "FIX":
+            self.write(":ABOR")
+            self.set_choice(":SOUR:VOLT:MODE", "FIX")
 
     def currents(self, count: int) -> Currents:
         """Take successive readings; unlike MEAS?, READ? never switches the output on."""
@@ -191,7 +198,11 @@ class Keithley2450(_Keithley):
     _compliance = ":SOUR:VOLT:ILIM"
     # Remote sensing without its two wires would let the voltage run away.
     _plain_source: ClassVar = {":SENS:CURR:RSEN": "0"}
+    # A resistance chosen on its panel is a current in the unit OHM.
     _plain_meter: ClassVar = {
+        ":SENS:CURR:UNIT": "AMP",
+        ":CALC:CURR:MATH:STAT": "0",
+        ":FORM:DATA": "ASC",
         ":SENS:CURR:AVER": "0",
         ":SENS:CURR:AZER": "1",
         ":SENS:CURR:REL:STAT": "0",
@@ -207,6 +218,14 @@ class Keithley2450(_Keithley):
                 "MENU, Settings, Command Set, and let it restart."
             )
         return identity
+
+    def halt(self, channel: int) -> None:
+        """End a sweep, or any other trigger model that is under way."""
+        states = ("IDLE", "EMPTY", "BUILDING", "FAILED", "ABORTING", "ABORTED")
+        busy = ("RUNNING", "WAITING", "PAUSED")
+        if parse_choice(self.ask(":TRIG:STAT?").split(";")[0], *states, *busy) in busy:
+            self.write(":ABOR")
+            self.require_no_errors()
 
     def currents(self, count: int) -> Currents:
         """Take successive readings through its buffer, since READ? gives only the last."""

@@ -58,6 +58,7 @@ class Generator(OutputStage):
         "gate": Option(_BURST + ":GATE:POLarity", Choice("NORMal|INVerted"), "NORM"),
         "frequency_mode": Option("[SOURce#:]FREQuency:MODE", Choice("CW|FIXed|LIST|SWEep"), "CW"),
         **{name: Option(f"[SOURce#:]{name}:STATe", switch, False) for name in _MODULATIONS},
+        "sync_polarity": Option("OUTPut#:SYNC:POLarity", Choice("NORMal|INVerted"), "NORM"),
         "sync_source": Option("OUTPut:SYNC:SOURce", Choice("CH1|CH2"), "CH1"),
         "trigger_slope": Option("TRIGger#:SLOPe", Choice("POSitive|NEGative"), "POS"),
         "trigger_out": Option("OUTPut:TRIGger[:STATe]", switch, False),
@@ -249,7 +250,8 @@ class Generator(OutputStage):
         signal, period = self._cycle()
         signal = signal if self.get("output") else Constant()
         if not self.get("burst"):
-            return Drive(signal, period, sync=period is not None and self.get("sync"))
+            sync = period is not None and self.get("sync")
+            return Drive(signal, period, sync=sync, sync_falls=self.get("sync_polarity") == "INV")
         trigger_out = self.get("trigger_out") and self.get("trigger_out_source") == "CH1"
         running = self.get("trigger") in ("IMM", "TIM") and self.get("burst_mode") == "TRIG"
         sync = trigger_out or self.get("sync")

@@ -78,11 +78,12 @@ class Keithley2450(SourceMeter):
         "CURR limit": Option("SOURce[1]:VOLTage:ILIMit[:LEVel]", Numeric(1e-9, 1.05), 1.05e-4),
         "VOLT limit": Option("SOURce[1]:CURRent:VLIMit[:LEVel]", Numeric(0.002, 210), 21.0),
         "count": Option("[SENSe[1]:]COUNt", Integer(1, _LARGEST_BUFFER), 1),
+        "unit": Option("[SENSe[1]:]CURRent[:DC]:UNIT", Choice("AMP|OHM|WATT"), "AMP"),
+        "math": Option("CALCulate[1]:CURRent[:DC]:MATH:STATe", switch, False),
         "format": Option("FORMat[:DATA]", Choice("ASCii"), "ASC"),
     }
-    replies: ClassVar = {"SYSTem:LFRequency?": "50", "TRIGger:STATe?": "IDLE;IDLE;0"}
+    replies: ClassVar = {"SYSTem:LFRequency?": "50"}
     ignored = (
-        "ABORt",
         "STATus:PRESet",
         "STATus:CLEar",
         "SYSTem:BEEPer[:IMMediate]",
@@ -96,6 +97,7 @@ class Keithley2450(SourceMeter):
         self._measured = "CURR"
         self._buffers = {name: Buffer(maxlen=_LARGEST_BUFFER) for name in (_DEFAULT, "defbuffer2")}
         self._sweep: tuple[list[float], Argument] | None = None
+        self._endless = self._sweeping = False
 
     def averaged(self) -> int:
         """Return the count of the current's filter, if it is on."""
@@ -225,13 +227,17 @@ class Keithley2450(SourceMeter):
         level = self.options["VOLT level"].read
         count = int(Integer(2, _LONGEST_SWEEP)(points))
         levels = np.linspace(float(level(start)), float(level(stop)), count).tolist()
+        self._endless = len(others) > 1 and Integer(0)(others[1]) == 0
         there_and_back = len(others) > 4 and switch(others[4])
         buffer = others[5] if len(others) > 5 else _DEFAULT
         self._sweep = (levels + levels[::-1] * there_and_back, buffer)
 
     @command("INITiate[:IMMediate]")
     def _run_sweep(self) -> None:
-        """Switch on, step through the sweep without waiting, and switch off at its last level."""
+        """Switch on, step through the sweep without waiting, and switch off at its last level.
+
+        An endless sweep stays on at that level, and counts as running until it is aborted.
+        """
         if self._sweep is None:
             return
         levels, buffer = self._sweep
@@ -240,7 +246,21 @@ class Keithley2450(SourceMeter):
             self.values |= {("VOLT level", 1): level, ("output", 1): True}
             self.changed("a sweep")
             self._buffer(buffer).extend(self._rows_of(1))
-        self.values["output", 1] = False
+        self.values["output", 1] = self._sweeping = self._endless
+
+    @command("SOURce[1]:VOLTage[:LEVel][:IMMediate][:AMPLitude]")
+    def _set_level(self, volts: Argument) -> None:
+        if self._sweeping:
+            raise ScpiError(-221)
+        self.values["VOLT level", 1] = self.options["VOLT level"].read(volts)
+
+    @command("ABORt")
+    def _abort(self) -> None:
+        self._sweeping = False
+
+    @command("TRIGger:STATe?")
+    def _trigger_state(self) -> str:
+        return "RUNNING;RUNNING;3" if self._sweeping else "IDLE;IDLE;0"
 
     def _buffer(self, name: Argument) -> Buffer:
         if text_of(name) not in self._buffers:
@@ -265,11 +285,13 @@ class Keithley2450(SourceMeter):
             size = (
                 sizes.sizes[-1] if self.get(f"{measured} auto") else self.get(f"{measured} range")
             )
+            shown = values[measured]
+            if measured == "CURR":
+                converted = {"OHM": reading.resistance, "WATT": reading.voltage * reading.current}
+                shown = converted.get(self.get("unit"), shown)
             rows.append(
                 {
-                    "READ": values[measured]
-                    if abs(values[measured]) <= sizes.reach(size)
-                    else INFINITY,
+                    "READ": shown if abs(values[measured]) <= sizes.reach(size) else INFINITY,
                     "SOUR": values[source] if read_back else self.get(f"{source} level"),
                     "REL": reading.time,
                     "SOURSTAT": status + _LIMITED * bool(reading.limited),

@@ -206,7 +206,9 @@ class LockIn(Emulator):
         return "0"
 
     def _rotation(self) -> complex:
-        return cmath.exp(-1j * math.radians(self.get("PHAS")))
+        # An inverted sync rises half a period late.
+        late = self._bench.drive.sync_falls and not self.is_internal()
+        return cmath.exp(-1j * math.radians(self.get("PHAS") + 180 * late * self.get("HARM")))
 
     def _follow_until(self, moment: float) -> None:
         duration = max(moment - self._followed_to, 0.0)

@@ -141,7 +141,7 @@ def test_generator_is_switched_on_last():
         *told("SOUR1:VOLT:LIM:STAT", "0"),
         ("OUTP1:LOAD INF", None),
         OPEN_LOAD,
-        *chosen(plain | {":OUTP1:POL": "NORM"}),
+        *chosen(plain | {":OUTP1:POL": "NORM", ":OUTP1:SYNC:POL": "NORM"}),
         ("TRIG1:COUN 1;:TRIG1:DEL 0", None),
         ("TRIG1:COUN?;:TRIG1:DEL?", "+1.0E+00;+0.0E+00"),
         *told("SOUR1:VOLT:RANG:AUTO", "1"),

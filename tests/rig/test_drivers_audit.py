@@ -25,7 +25,7 @@ from instruments.virtual import Resistor, VirtualLab
 from protocols.errors import DeviceError, InputError, LimitError
 from protocols.signals import Piecewise
 from protocols.stimulus import Stimulus
-from tests.rig.bench import RESISTANCE, direct, history, pulse, rig_for, sine
+from tests.rig.bench import RESISTANCE, direct, history, pulse, rack_for, rig_for, sine
 
 
 @contextmanager
@@ -229,6 +229,40 @@ def test_no_allowed_h5py_fails_beside_numpy_2():
     assert "3.10.0" not in bounds["h5py"]
     # Its private members are used, so a new release must be tried first.
     assert "0.9.0" not in bounds["pyvisa-py"]
+
+
+@pytest.mark.parametrize("unit", ["OHM", "WATT"])
+def test_a_2450_left_in_another_unit_reads_amperes(unit):
+    with VirtualLab(Resistor(1e7), rack="source-meter") as lab:
+        left = lab.send("source_meter", f":SENS:CURR:UNIT {unit};:SOUR:VOLT 0.1;:OUTP 1;:READ?")
+        assert float(left) == approx({"OHM": 1e7, "WATT": 1e-9}[unit], rel=1e-3, abs=0)
+        with rack_for(lab) as rig:
+            assert rig.acquire(direct(0.1)).current == approx([1e-8], rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("model", "left", "query", "idle"),
+    [
+        ("2400", ":SOUR:VOLT 0.2;:OUTP 1;:SOUR:VOLT:MODE SWE", ":SOUR:VOLT:MODE?", "FIX"),
+        ("2450", ":SOUR:SWE:VOLT:LIN 0,0.2,3,0,0;:INIT", ":TRIG:STAT?", "IDLE"),
+    ],
+)
+def test_a_source_meter_left_sweeping_is_brought_to_zero(model, left, query, idle):
+    with VirtualLab(Resistor(1e7), rack="source-meter", model=model) as lab:
+        lab.send("source_meter", left)
+        assert lab.levels()["U0"] == 0.2
+        rack_for(lab).zero()
+        assert lab.levels()["U0"] == 0
+        assert lab.send("source_meter", query).startswith(idle)
+
+
+def test_a_sync_left_inverted_does_not_turn_a_lock_ins_phase():
+    stimulus = sine(0.1, 1000, harmonics=1)
+    with VirtualLab(Resistor(1e7), rack="lock-in", extras=["generator"], controls="none") as lab:
+        lab.send("generator", "OUTP1:SYNC:POL INV")
+        with rack_for(lab) as rig:
+            trace = rig.acquire(stimulus)
+    assert 1e7 * trace.current == approx(trace.drive, abs=2e-3)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")

@@ -158,6 +158,8 @@ def test_an_external_reference_follows_the_generator_until_it_is_lost(mocker, mo
     bench.send(external)
     assert (bench.status(), bench.send("FREQ?")) == (0, "7")
     assert abs(bench.read()) == approx(CURRENT, rel=2e-3, abs=0)
+    bench.lab.send("generator", "OUTP:SYNC:POL INV")
+    assert bench.read().real == approx(-CURRENT, rel=2e-3, abs=0)
     bench.lab.send("generator", "OUTP:SYNC 0")
     assert bench.status() == 8
     assert abs(bench.read()) < 1e-3 * CURRENT
