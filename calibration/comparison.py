@@ -2,43 +2,74 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
+from calibration.budget import KERNEL_FACTOR, Account, network_cost
 from calibration.data import Data, Observation
-from calibration.parameters import GAIN, OFFSET, STRAY
-from calibration.readings import ReplayedPoint, freedom_of, with_current
+from calibration.prices import FirstLook, Price, affordable, price_by_kind, total
+from calibration.readings import freedom_of
+from calibration.setup_effects import ChainCorrections, StatedValue, as_recorded
 from calibration.trial import replayed
 from calibration.verdict import Match, Verdict, judge
-from protocols.measurement import Goal, Request, measure
-from protocols.stimulus import Observable
+from protocols.analysis import stated_chain
+from protocols.measurement import Goal, Point, Request, measure
+from protocols.stimulus import Stimulus
 from protocols.trace import Estimate, Trace
 from twin.device import Twin
 
-MOST_POINTS = 5000
-"""Of each record; the points of a longer one are thinned."""
+MOST_POINTS = 50_000
+"""Of each record, whatever the budget."""
 
-_REPEATS = 16
+POINT_COST = 2.5e-3
+"""Nominal seconds to prepare the replay of one point, read it and report it."""
+
+# The first of these numbers of repeats that the budget pays for is taken.
+_MANY_REPEATS, _USUAL_REPEATS, _FEW_REPEATS = 16, 8, 4
+# With a budget for fewer points than this, more points are worth more than more repeats.
+_FEW_POINTS = 12
+# In s. Every budget pays for this much, which is less than the program takes to start.
+_LEAST_BUDGET = 0.7
 # The twin's error, relative to the data's, at which it stops averaging.
 _PRECISION = 0.5
+# A point is averaged further if its share of the budget is this many times its price.
+_WORTH_AVERAGING = 3.0
+# Nominal seconds to judge the precision of a point between its rounds of averaging.
+_AVERAGING_COST = 2e-3
+# A point is cut short when it costs this many times its price.
+_DEAREST_POINT = 12.0
+# Beyond this variance of the twin over that of the data, the comparison tests little.
 _BLUNT = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Data, the twin's answer at each point, and the verdict."""
+    """The data that were replayed, the twin's answer at each point, and the verdict.
+
+    Attributes
+    ----------
+    shifts
+        By how many standard errors each stated bandwidth and stray capacitance was moved to suit
+        the data; the twin's readings include that.
+    cost
+        The nominal seconds that it took.
+    """
 
     data: Data
     twin: Twin
     matches: Sequence[Match]
     verdict: Verdict
+    shifts: Mapping[StatedValue, float] = field(default_factory=dict)
+    cost: float = 0.0
 
     @property
     def warnings(self) -> list[str]:
         """What limits the comparison, whatever its verdict."""
-        warnings = [*self.data.warnings, *self.twin.network.warnings()]
+        warnings = [*self.data.thinning_warnings("The verdict"), *self.data.warnings]
+        warnings += self.twin.network.warnings()
         for match in self.matches:
             warnings += match.observation.point.trace.warnings + match.point.trace.warnings
             if match.observation.probe.stimulus.temperature is None:
@@ -50,7 +81,7 @@ class Comparison:
             [(each.variance / each.observation.variance)[each.is_telling] for each in self.matches]
         )
         if not ratios.size:
-            warnings.append("Neither the data nor the twin show any current, which tests little.")
+            warnings.append("Neither the data nor the twin show any signal, which tests little.")
         elif np.median(ratios) > _BLUNT:
             warnings.append(
                 f"The twin's Monte Carlo error is {math.sqrt(np.median(ratios)):.2g} times the "
@@ -59,57 +90,155 @@ class Comparison:
         return list(dict.fromkeys(warnings))
 
 
+@dataclass(frozen=True)
+class ReplayPrices:
+    """The twin's cost for each observation at the usual number of repeats."""
+
+    usual: Price
+
+    @classmethod
+    def look(cls, data: Data, twin: Twin, setup: Mapping[str, float], account: Account) -> Self:
+        """Take a first look at a few points of each record."""
+        look = FirstLook(twin, account)
+
+        def cost(sample: Sequence[Observation]) -> float:
+            return sum(look.cost(_stimulus(each, twin, setup, _USUAL_REPEATS)) for each in sample)
+
+        return cls(price_by_kind(data, cost))
+
+    def at(self, repeats: int) -> Price:
+        """Return the whole price of each observation at a number of repeats."""
+        return lambda each: POINT_COST + self.usual(each) * repeats / _USUAL_REPEATS
+
+    def choose(self, data: Data, budget: float) -> tuple[Data, int]:
+        """Return the points and the repeats that a budget pays for, or else the fewest."""
+        budget = max(budget, _LEAST_BUDGET)
+        if total(self.at(_MANY_REPEATS), data.observations) < budget:
+            return data, _MANY_REPEATS
+        chosen = affordable(data, self.at(_USUAL_REPEATS), budget, 1)
+        if len(chosen.observations) >= min(_FEW_POINTS, len(data.observations)):
+            return chosen, _USUAL_REPEATS
+        return affordable(data, self.at(_FEW_REPEATS), budget, 1), _FEW_REPEATS
+
+    def cost_of_all(self, data: Data) -> float:
+        """Return a budget that pays for every point, with a margin for the first look, in s."""
+        return 1.1 * total(self.at(_USUAL_REPEATS), data.observations)
+
+    def cost(self, data: Data, budget: float) -> float:
+        """Return what the choice for a budget costs before any further averaging, in s."""
+        chosen, repeats = self.choose(data, budget)
+        return total(self.at(repeats), chosen.observations)
+
+
 def compare_data(
     data: Data,
     twin: Twin,
     setup: Mapping[str, float],
-    budget: float,
+    budget: float | Account,
     tick: Callable[[], None],
 ) -> Comparison:
-    """Replay every observation in order, spending at most about `budget` seconds.
+    """Replay the observations that a budget in s pays for, in order, and judge the result.
 
     `setup` may give the electron temperature, the offset, the stray capacitance and a gain factor.
+    `tick` is called for each observation, replayed or not.
     """
-    matches = []
-    for number, observation in enumerate(data.observations):
-        share = max(budget, 0.0) / (len(data.observations) - number)
-        matches.append(_match(observation, twin, setup, share))
-        budget -= matches[-1].point.trace.cost
+    account = budget if isinstance(budget, Account) else Account(budget)
+    before = account.spent
+    account.charge(network_cost(twin.description.network))
+    prices = ReplayPrices.look(data, twin, setup, account)
+    chosen, repeats = prices.choose(data, account.left)
+    price, wanted = prices.at(repeats), set(chosen.observations)
+    to_come, owed = total(price, wanted), 0.0
+    matches: list[Match] = []
+    account.require(to_come)
+    for observation in data.observations:
+        if observation in wanted:
+            # If the points turn out dearer than their price, leave out as many as it takes.
+            owed += min(account.most_left / max(to_come, price(observation)), 1.0)
+            share = price(observation) + max(account.left - to_come, 0.0) / len(wanted)
+            if owed >= 1 or not matches or account.spent - before < 1.5 * _LEAST_BUDGET:
+                owed = max(owed - 1, 0.0)
+                stimulus = _stimulus(observation, twin, setup, repeats)
+                point = _replay(
+                    observation, stimulus, twin, setup, price(observation), share, account
+                )
+                matches.append(_match(observation, point, setup))
+            to_come -= price(observation)
+            wanted.remove(observation)
         tick()
-    return Comparison(data, twin, matches, judge(matches))
+    data = data.only([match.observation for match in matches])
+    matches, shifts = _allow_for_stated_errors(matches, ChainCorrections(data, setup))
+    verdict = judge(matches, 0, shifts.values())
+    return Comparison(data, twin, matches, verdict, shifts, account.spent - before)
 
 
-def _match(
-    observation: Observation, twin: Twin, setup: Mapping[str, float], budget: float
-) -> Match:
-    probe = observation.probe
-    own_temperature = twin.description.temperature
-    stimulus = replayed(probe, setup, own_temperature, -1, observation.source, observation.number)
-    stimulus = stimulus.replace(repeats=_REPEATS)
-    if not probe.is_transient:
-        stimulus = stimulus.replace(cycles=1)
-    statistic = partial(_relative_error, observation, setup)
-    goal = Goal(statistic, _PRECISION, budget, grow="repeats" if probe.is_transient else "cycles")
-    point = measure(twin, Request(stimulus, observation.point.labels, goal))
-    trace = _as_recorded(probe, setup, point.trace)
+def _stimulus(
+    observation: Observation, twin: Twin, setup: Mapping[str, float], repeats: int
+) -> Stimulus:
+    probe, own_temperature = observation.probe, twin.description.temperature
+    draw = (-1, observation.source, observation.number)
+    stimulus = replayed(probe.stimulus, setup, own_temperature, *draw)
+    return stimulus.replace(repeats=repeats, cycles=stimulus.cycles if probe.is_transient else 1)
+
+
+def _replay(
+    observation: Observation,
+    stimulus: Stimulus,
+    twin: Twin,
+    setup: Mapping[str, float],
+    price: float,
+    share: float,
+    account: Account,
+) -> Point:
+    """Return the twin's point, averaged as far as its share of the budget makes worthwhile."""
+    labels, factor = observation.point.labels, KERNEL_FACTOR * twin.cpu_factor(stimulus)
+    if share < _WORTH_AVERAGING * price:
+        point = Point(
+            stimulus, twin.acquire_within(stimulus, _DEAREST_POINT * price / KERNEL_FACTOR), labels
+        )
+    else:
+        statistic = partial(_relative_error, observation, setup)
+        goal = Goal(statistic, _PRECISION, (share - POINT_COST - _AVERAGING_COST) / factor)
+        if observation.probe.is_transient:
+            goal = replace(goal, grow="repeats")
+        point = measure(twin, Request(stimulus, labels, goal))
+        account.charge(_AVERAGING_COST)
+    account.charge(factor * point.trace.cost + POINT_COST)
+    return point
+
+
+def _match(observation: Observation, point: Point, setup: Mapping[str, float]) -> Match:
+    measured, probe = observation.point, observation.probe
+    trace, bias = as_recorded(probe, setup, point.trace), probe.systematic_variance(point.trace)
+    # Stating the same chain makes the analysis correct the twin's metrics as it does the data's.
+    if stated := stated_chain.stated_values({}, measured.trace):
+        trace = replace(trace, details={**trace.details, stated_chain.KEY: stated})
     # The analysis groups points by the temperature that was asked for.
-    asked = stimulus.replace(temperature=observation.point.stimulus.temperature)
+    asked = point.stimulus.replace(temperature=measured.stimulus.temperature)
     point = replace(point, stimulus=asked, trace=trace, reached=None)
-    return Match(observation, point, *probe.read_simulation(trace), freedom_of(trace))
+    value, variance = probe.read_simulation(trace)
+    return Match(observation, point, value, variance + bias, freedom_of(trace))
 
 
 def _relative_error(observation: Observation, setup: Mapping[str, float], trace: Trace) -> Estimate:
     probe = observation.probe
-    variance = probe.read_simulation(_as_recorded(probe, setup, trace))[1]
+    variance = probe.read_simulation(as_recorded(probe, setup, trace))[1]
     return Estimate(1.0, math.sqrt(np.mean(variance / observation.variance)))
 
 
-def _as_recorded(probe: ReplayedPoint, setup: Mapping[str, float], trace: Trace) -> Trace:
-    """Return a twin's trace as the signal chain would have passed it on."""
-    stray = setup.get(STRAY, probe.chain.stray_capacitance)
-    chain = probe.chain.replace(offset=0.0, stray_capacitance=stray)
-    current = setup.get(GAIN, 1.0) * chain.respond(
-        probe.stimulus, trace.batches[Observable.CURRENT]
-    )
-    current += setup.get(OFFSET, probe.chain.offset)
-    return with_current(trace, np.clip(current, -chain.largest_current, chain.largest_current))
+def _allow_for_stated_errors(
+    matches: list[Match], setup: ChainCorrections
+) -> tuple[list[Match], dict[StatedValue, float]]:
+    """Move each stated value as far as the data and its own error make likeliest."""
+    if not setup.doubts:
+        return matches, {}
+    data = setup.data
+    variance = data.variance + np.concatenate([match.variance for match in matches])
+    residual = data.value - np.concatenate([match.value for match in matches])
+    shifts = setup.shifts(residual, variance**-0.5)
+    change = setup.doubt_columns @ shifts
+    moved = [
+        replace(match, value=match.value + change[span])
+        for match, span in zip(matches, data.spans, strict=True)
+    ]
+    return moved, dict(zip(setup.doubts, shifts.tolist(), strict=True))

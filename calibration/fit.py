@@ -1,135 +1,196 @@
-"""Fit the twin to data: scan, refine, and judge the result by a fresh simulation."""
+"""Fit one network to data: scan, search, and judge the result by a fresh simulation."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from calibration.advice import misfit_warning, parameter_warnings
-from calibration.comparison import Comparison, compare_data
+from calibration.advice import misfit_warning, parameter_warnings, rival_warning
+from calibration.budget import Account
+from calibration.choices import build_space
+from calibration.comparison import Comparison, ReplayPrices, compare_data
 from calibration.data import Data
 from calibration.estimates import Estimates
 from calibration.networks import with_values
+from calibration.next_measurement import NextMeasurement, design_cost, design_measurement
 from calibration.parameters import SETUP, TEMPERATURE, Space
-from calibration.refine import refine, refine_size
-from calibration.replay import Replay
-from calibration.scan import scan, scan_size
+from calibration.prices import TrialPrices
+from calibration.replay import Replay, are_slow
+from calibration.scan import least_scan, scan
+from calibration.search import Found, Search, least_search
+from calibration.threads import thread_mapper
 from calibration.verdict import judge
 from protocols.arrays import Floats
-from protocols.errors import InputError
 from protocols.measurement import Mapper
 from twin.device import Twin
 from twin.settings import Spread, TwinSettings
 
-MOST_POINTS = 400
-"""Of each record; the points of a longer one are thinned."""
-
 USUAL_SPREAD = Spread(radius=0.05, resistance=0.3, offset_charge=0.5)
 """The disorder behind effective parameters, unless the start twin states its own."""
 
-_SCAN_SHARE, _REFINE_SHARE, _VERDICT_SHARE = 0.12, 0.7, 0.18
+_SCAN_SHARE = 0.12
+# The verdict gets the first share of the budget, or up to the second if that covers every point.
+_VERDICT_SHARE, _MOST_VERDICT_SHARE = 0.15, 0.3
 # Roughness is measured over a cloud several errors wide; about this much of it lies within one.
 _NEARBY_ROUGHNESS = 0.25
 # Beyond this variance of a trial over that of the data, the trials limit the errors of a fit.
 _STARVED = 10.0
+# In s. A measurement that tells rivals apart is worth this much beyond any budget.
+_ALWAYS_DESIGNED = 1.0
 
 
 @dataclass(frozen=True)
 class FitResources:
-    """How a fit is carried out. `budget` is in seconds of simulation; `tick` counts its steps."""
+    """What carries out a fit: `mapper` runs its trials, and `tick` is called after each."""
 
-    budget: float
     mapper: Mapper
     workers: int | None
     tick: Callable[[], None]
 
 
 @dataclass(frozen=True, eq=False)
+class Plan:
+    """One network to fit, and the least that each stage of its fit costs, in s."""
+
+    start: TwinSettings
+    space: Space
+    prices: TrialPrices
+    replay_prices: ReplayPrices
+    seeks_rivals: bool
+    trials: int
+    scan_cost: float
+    search_cost: float
+    verdict_cost: float
+    effective_cost: float
+
+    @classmethod
+    def of(
+        cls, data: Data, start: TwinSettings, space: Space, account: Account, *, rivals: bool = True
+    ) -> Self:
+        """Take a first look at what the points cost on a network."""
+        values = space.values(space.start)
+        slow = bool(are_slow(data, start, values).all())
+        prices = TrialPrices.look(data, start, values, account)
+        twin = Twin(twin_with(start, values), workers=1)
+        replay_prices = ReplayPrices.look(data, twin, _setup_of(values), account)
+        scan_trials, scan_cost = least_scan(data, space, prices, slow=slow)
+        trials, search_cost = least_search(data, space, prices, slow=slow, rivals=rivals)
+        effective_cost = least_search(data, space, prices, slow=slow, rivals=False, random=True)[1]
+        costs = (scan_cost, search_cost, replay_prices.cost(data, 0.0), effective_cost)
+        return cls(start, space, prices, replay_prices, rivals, scan_trials + trials, *costs)
+
+    @property
+    def least_cost(self) -> float:
+        """The least that the whole fit costs."""
+        return self.scan_cost + self.search_cost + self.verdict_cost
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
-    """The best parameters, and the comparison of their twin with the data."""
+    """The best parameters, and the comparison of their twin with the data.
+
+    Attributes
+    ----------
+    estimates
+        Their errors span the rivals.
+    twin
+        With those parameters, at the temperature of the data.
+    data
+        The points that the parameters were fitted to.
+    rivals
+        Other solutions that neither the data nor the simulation could rule out.
+    next_measurement
+        One that would, if any was found.
+    cost
+        In nominal seconds.
+    """
 
     estimates: Estimates
+    twin: TwinSettings
     comparison: Comparison
+    data: Data
     position: Floats
+    rivals: Sequence[Mapping[str, float]]
+    next_measurement: NextMeasurement | None
     warnings: Sequence[str]
+    cost: float
 
 
-def without_clipped(data: Data) -> Data:
-    """Return data without the points at which the amplifier or the digitiser was at its limit."""
-    kept = [
-        each
-        for each in data.observations
-        if not each.point.trace.details.get("signal_chain", {}).get("clipped")
-        and np.abs(each.point.trace.current).max() < 0.999 * each.probe.chain.largest_current
-    ]
-    if not kept:
-        raise InputError("Every point is clipped by the amplifier; measure again at a lower gain.")
-    if lost := len(data.observations) - len(kept):
-        warning = f"{lost} points are clipped by the amplifier, and are left out of the fit."
-        return replace(data.only(kept), warnings=[*data.warnings, warning])
-    return data
-
-
-def fit_size(data: Data, start: TwinSettings, space: Space) -> int:
-    """Return about how many steps `fit` takes."""
-    return scan_size(space) + refine_size(Replay(data, start, map, lambda: None), space)
-
-
-def fit(data: Data, start: TwinSettings, space: Space, work: FitResources) -> Fit:
-    """Return the best fit of one network."""
+def fit(data: Data, plan: Plan, account: Account, work: FitResources) -> Fit:
+    """Return the best fit of one network, spending what an account has left."""
+    start, space, budget, before = plan.start, plan.space, account.left, account.spent
     generator = np.random.default_rng(start.seed)
-    replay = Replay(data, start, work.mapper, work.tick)
-    position = scan(replay, space, _SCAN_SHARE * work.budget, generator)
-    solution, converged = refine(replay, space, position, _REFINE_SHARE * work.budget, generator)
-    values = space.values(solution.position)
+    replay = Replay(data, start, work.mapper, work.tick, account)
+    spare = max(budget - plan.least_cost, 0.0)
+    scan_budget = min(max(_SCAN_SHARE * budget, plan.scan_cost), plan.scan_cost + spare)
+    starts = scan(replay, space, plan.prices, scan_budget, generator)
+    # A fast drive costs more the lower R is, so the prices at the start may no longer hold.
+    prices = TrialPrices.look(data, start, space.values(starts[0]), account)
+    reserve = min(_verdict_budget(data, plan, budget), plan.verdict_cost + spare / 2)
+    found = Search(replay, space, prices, reserve, generator).run(starts, rivals=plan.seeks_rivals)
+    values = space.values(found.best.solution.position)
     twin = Twin(twin_with(start, values), workers=work.workers)
-    setup = {name: values[name] for name in SETUP if name in values}
-    comparison = compare_data(data, twin, setup, _VERDICT_SHARE * work.budget, lambda: None)
-    matches = [
-        replace(match, variance=match.variance + _NEARBY_ROUGHNESS * solution.roughness[span])
-        for match, span in zip(comparison.matches, data.spans, strict=True)
-    ]
-    verdict = judge(matches, len(space.free))
-    comparison = replace(comparison, matches=matches, verdict=verdict)
+    designing = design_cost(data, start, len(found.rivals) + 1) if found.rivals else 0.0
+    reserve = min(max(account.left - designing, reserve), 2 * reserve)
+    comparison = _judged(data, twin, found, space, account.part(reserve))
+    verdict = comparison.verdict
     doubted = data.has_assumed_errors or not verdict.fits
     widening = math.sqrt(max(verdict.reduced_chi_square, 1.0)) if doubted else 1.0
-    estimates = Estimates.of(space, solution, widening)
-    warnings = parameter_warnings(estimates, twin)
-    if not verdict.fits:
-        warnings[:0] = [
-            misfit_warning(comparison, space.names),
-            f"The errors were widened {widening:.2g} times for the mismatch, and may still be too "
-            "small: they say how well a wrong model is pinned down.",
-        ]
-    if solution.trial_noise > _STARVED:
-        warnings.append(
-            f"The budget left the trials {math.sqrt(solution.trial_noise):.2g} times noisier than "
-            "the data, which widens the errors and can mislead the search. Raise the budget."
-        )
-    if not converged:
-        warnings.append(
-            "The search was still moving when it stopped. Calibrate again from the fitted twin."
-        )
-    if not verdict.degrees_of_freedom:
-        warnings.append("The data hold no more readings than free parameters, so any model fits.")
-    return Fit(estimates, comparison, solution.position, [*warnings, *comparison.warnings])
+    own = Estimates.of(space, found.best.solution, widening, data.drift)
+    others = (space.values(rival.solution.position) for rival in found.rivals)
+    rivals = [rival for rival in others if not own.covers(rival)]
+    measurement = None
+    if rivals and verdict.fits and designing < account.most_left + _ALWAYS_DESIGNED:
+        measurement = design_measurement(replay, [own.values, *rivals], 2 * designing)
+    warnings = _misfit_warnings(comparison, space, widening)
+    if rivals:
+        is_starved = any(rival.solution.trial_noise > 1 for rival in found.rivals)
+        warnings.append(rival_warning(own, rivals, measurement, twin, is_starved=is_starved))
+    estimates = own.spanning(rivals)
+    warnings += parameter_warnings(own, twin)
+    warnings += [*_search_warnings(found, verdict.degrees_of_freedom), *comparison.warnings]
+    return Fit(
+        estimates,
+        _at_temperature(twin.description, data, values),
+        comparison,
+        found.data,
+        found.best.solution.position,
+        rivals,
+        measurement,
+        warnings,
+        account.spent - before,
+    )
+
+
+def fit_uniform(data: Data, start: TwinSettings, budget: float, workers: int | None = None) -> Fit:
+    """Return a fit of C_ij, C_i and R without a look for rivals, as a start for other work.
+
+    A `budget`, in s, that is below the least that a fit costs is raised without notice.
+    """
+    look = Account(budget)
+    plan = Plan.of(data, start, build_space(data, start, {}, {}, {}), look, rivals=False)
+    account = Account(max(budget, look.spent + plan.least_cost), look.spent)
+    with thread_mapper(workers) as mapper:
+        result = fit(data, plan, account, FitResources(mapper, workers, lambda: None))
+    return replace(result, cost=account.spent)
 
 
 def fit_effective(
-    data: Data, start: TwinSettings, space: Space, best: Fit, work: FitResources
+    data: Data, plan: Plan, best: Fit, account: Account, work: FitResources
 ) -> Estimates:
     """Fit the mean of random networks, with errors that include how much one of them strays.
 
     Every trial is a new realisation, so the regression finds the ensemble's mean and its scatter.
     """
-    replay = Replay(data, start, work.mapper, work.tick).on(data, spread_of(start))
+    start, space = plan.start, plan.space
+    replay = Replay(data, start, work.mapper, work.tick, account, spread_of(start))
     generator = np.random.default_rng([start.seed, 1])
     # The plain fit bends its parameters to mimic one realisation, and may lie far from the mean's.
     position = (best.position + space.start) / 2
-    return Estimates.of(
-        space, refine(replay, space, position, work.budget, generator).solution, 1.0
-    )
+    found = Search(replay, space, plan.prices, 0.0, generator).run([position], rivals=False)
+    return Estimates.of(space, found.best.solution, 1.0)
 
 
 def spread_of(start: TwinSettings) -> Spread:
@@ -137,8 +198,70 @@ def spread_of(start: TwinSettings) -> Spread:
     return start.network.spread or USUAL_SPREAD
 
 
-def twin_with(start: TwinSettings, values: dict[str, float]) -> TwinSettings:
+def twin_with(start: TwinSettings, values: Mapping[str, float]) -> TwinSettings:
     """Return the start twin with fitted values, rounded far below any error."""
     rounded = {name: float(f"{value:.7g}") for name, value in values.items()}
-    twin = start.replace(network=with_values(start.network, rounded))
-    return twin.replace(temperature=rounded[TEMPERATURE]) if TEMPERATURE in rounded else twin
+    return start.replace(network=with_values(start.network, rounded))
+
+
+def _at_temperature(twin: TwinSettings, data: Data, values: Mapping[str, float]) -> TwinSettings:
+    """Return a twin at the temperature of most of the data, or of its electrons if higher."""
+    known = [each for each in (data.temperature, values.get(TEMPERATURE)) if each is not None]
+    return twin.replace(temperature=float(f"{max(known):.7g}")) if known else twin
+
+
+def _setup_of(values: Mapping[str, float]) -> dict[str, float]:
+    return {name: values[name] for name in SETUP if name in values}
+
+
+def _verdict_budget(data: Data, plan: Plan, budget: float) -> float:
+    for_all = plan.replay_prices.cost_of_all(data)
+    wanted = for_all if for_all < _MOST_VERDICT_SHARE * budget else 0.0
+    return max(_VERDICT_SHARE * budget, wanted, plan.verdict_cost)
+
+
+def _judged(data: Data, twin: Twin, found: Found, space: Space, account: Account) -> Comparison:
+    """Compare the fitted twin with the data, allowing for kinks that the fit could not follow."""
+    solution = found.best.solution
+    setup = _setup_of(space.values(solution.position))
+    comparison = compare_data(data, twin, setup, account, lambda: None)
+    spans = dict(zip(found.data.observations, found.data.spans, strict=True))
+    matches = [
+        replace(match, variance=match.variance + _NEARBY_ROUGHNESS * solution.roughness[span])
+        if (span := spans.get(match.observation))
+        else match
+        for match in comparison.matches
+    ]
+    verdict = judge(matches, len(space.free), comparison.shifts.values())
+    return replace(comparison, matches=matches, verdict=verdict)
+
+
+def _misfit_warnings(comparison: Comparison, space: Space, widening: float) -> list[str]:
+    if comparison.verdict.fits:
+        return []
+    return [
+        misfit_warning(comparison, space.names),
+        f"The errors were widened {widening:.2g} times for the mismatch, and may still be too "
+        "small: they say how well a wrong model is pinned down.",
+    ]
+
+
+def _search_warnings(found: Found, degrees_of_freedom: int) -> list[str]:
+    warnings = found.data.thinning_warnings("The fit")
+    if (noise := found.best.solution.trial_noise) > _STARVED:
+        warnings.append(
+            f"The budget left the trials {math.sqrt(noise):.2g} times noisier than the data, "
+            "which widens the errors and can mislead the search. Raise the budget."
+        )
+    if not found.best.is_inside:
+        warnings.append(
+            "The search was still moving when it stopped. Calibrate again from the fitted twin."
+        )
+    if not found.is_thorough:
+        warnings.append(
+            "The budget ended the look for rival solutions early, so a distant one may fit as "
+            "well. Raise the budget."
+        )
+    if not degrees_of_freedom:
+        warnings.append("The data hold no more readings than free parameters, so any model fits.")
+    return warnings

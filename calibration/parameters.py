@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-from calibration.networks import JUNCTION, RESISTANCE, SUBSTRATE
+from calibration.networks import JUNCTION, PLAIN, RESISTANCE, SUBSTRATE
 from protocols.arrays import Floats
 from protocols.errors import InputError, did_you_mean
 from protocols.units import format_quantity, parse_quantity
@@ -16,12 +16,13 @@ TEMPERATURE = "electron_temperature"
 OFFSET = "offset"
 STRAY = "stray_capacitance"
 GAIN = "gain"
-NETWORK = (JUNCTION, SUBSTRATE, RESISTANCE)
+NETWORK = (JUNCTION, SUBSTRATE, RESISTANCE, PLAIN)
 SETUP = (TEMPERATURE, OFFSET, STRAY, GAIN)
 UNITS = {
     JUNCTION: "F",
     SUBSTRATE: "F",
     RESISTANCE: "Ohm",
+    PLAIN: "F",
     TEMPERATURE: "K",
     OFFSET: "A",
     STRAY: "F",
@@ -31,6 +32,7 @@ RANGES = {
     JUNCTION: (1e-22, 1e-12),
     SUBSTRATE: (0.0, 1e-12),
     RESISTANCE: (1e2, 1e16),
+    PLAIN: (1e-24, 1e-12),
     TEMPERATURE: (1e-3, 1e4),
     OFFSET: (-1.0, 1.0),
     STRAY: (0.0, 1e-3),
@@ -83,6 +85,11 @@ class Space:
         return [parameter.name for parameter in self.free]
 
     @property
+    def all_names(self) -> list[str]:
+        """The names of the free and of the held parameters."""
+        return [*self.names, *self.held]
+
+    @property
     def start(self) -> Floats:
         """The starting position."""
         return np.array([each.coordinate(each.start) for each in self.free])
@@ -101,6 +108,10 @@ class Space:
     def axes(self, *names: str) -> list[int]:
         """Return where those of some parameters that are free lie in a position."""
         return [axis for axis, name in enumerate(self.names) if name in names]
+
+    def simulated_axes(self, *, with_resistance: bool) -> list[int]:
+        """Return the coordinates whose effect only a simulation can tell."""
+        return self.axes(JUNCTION, SUBSTRATE, PLAIN, TEMPERATURE, *[RESISTANCE] * with_resistance)
 
     def values(self, position: Floats) -> dict[str, float]:
         """Return all values, free and held, at a position."""

@@ -1,21 +1,29 @@
-"""Reduce a trace to a few currents that are linear in it, on which data and twin are compared."""
+"""Reduce a trace to a few numbers that are linear in it, on which data and twin are compared.
 
+What is read follows from what a point holds, never from the protocol that measured it.
+"""
+
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from calibration.excerpts import count_swings
 from instruments.chain import ChainSettings
 from protocols.analysis.harmonics import resolvable_harmonics, spectrum
-from protocols.analysis.noise import mean_and_replicas
+from protocols.analysis.noise import mean_and_replicas, systematic_share
 from protocols.arrays import Floats
 from protocols.measurement import Point
-from protocols.signals import Constant, Sinusoid
-from protocols.stimulus import Observable, Stimulus
+from protocols.observables import Observable
+from protocols.signals import Constant, Signal, Sinusoid
+from protocols.stimulus import Stimulus
 from protocols.trace import Trace, jackknife_error
 
 _HARMONICS = 5
-_WINDOWS = 16
+_FEWEST_WINDOWS, _MOST_WINDOWS, _WINDOWS_IN_A_SWING = 16, 128, 3
+_WINDOWS_IN_AN_EXCERPT = 8
 # The twin's cost grows with the samples of a slow stimulus, so long records are replayed coarser.
 _SINE_SAMPLES = 64
 _OTHER_SAMPLES = 256
@@ -23,11 +31,15 @@ _OTHER_SAMPLES = 256
 _MARKER = 1e-5
 # Where hardly an electron was counted, the scatter of the repeats understates the error.
 _UNCOUNTED_ELECTRONS = 3.0
+# In s. Static voltages that are held for longer give a steady current, even in a single shot.
+_STEADY_HOLD = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class ReplayedPoint:
     """How to replay one measured point, and how to read either trace.
+
+    Readings are in A, or in V where the output's voltage was read.
 
     Attributes
     ----------
@@ -38,7 +50,7 @@ class ReplayedPoint:
     harmonics
         The harmonics read from a sine; 0 for any other drive.
     windows
-        Bounds of the intervals whose mean currents are read from any other drive, in s.
+        Bounds of the intervals whose means are read from any other drive, in s.
     is_transient
         Whether the result may depend on the number of cycles, so that only repeats may be added.
     """
@@ -50,30 +62,44 @@ class ReplayedPoint:
     is_transient: bool
 
     @classmethod
-    def of(cls, point: Point, chain: ChainSettings, *, simulated: bool) -> Self:
-        """Return the probe of a point; `simulated` says that a bare twin measured it."""
-        asked, trace = point.stimulus, point.trace
-        stimulus = asked.replace(
-            temperature=asked.temperature if trace.temperature is None else trace.temperature,
-            # A rig waits for its amplifier, which says nothing about the network's settling.
-            settle_cycles=asked.settle_cycles if simulated else None,
-        )
-        is_transient = not stimulus.periodic or stimulus.settle_cycles is not None
-        drive, edges = stimulus.drive, stimulus.grid
-        rests = all(isinstance(signal, Constant) for signal in stimulus.voltages[1:])
-        harmonics = 0
-        if rests and isinstance(drive, Sinusoid) and stimulus.periodic:
-            harmonics = min(_HARMONICS, resolvable_harmonics(trace, drive.frequency))
+    def of(cls, point: Point, chain: ChainSettings, unread: int | None = None) -> Self:
+        """Return the replay of a point; of an excerpt, if `unread` counts its lead-in samples."""
+        stimulus = _as_replayed(point)
+        moving = [signal for signal in stimulus.voltages if not isinstance(signal, Constant)]
+        drive, edges, harmonics = stimulus.drive, stimulus.grid, 0
+        if unread is None and not moving and stimulus.cycle_time > _STEADY_HOLD:
+            stimulus = stimulus.replace(periodic=True)
+        if isinstance(drive, Sinusoid) and len(moving) == 1 and stimulus.periodic:
+            harmonics = max(min(_HARMONICS, resolvable_harmonics(point.trace, drive.frequency)), 0)
         if harmonics and isinstance(drive, Sinusoid):
             if len(edges) > 2 * _SINE_SAMPLES or abs(edges[-1] * drive.frequency - 1) > 1e-6:
                 edges = np.linspace(0.0, 1 / drive.frequency, _SINE_SAMPLES + 1)
-        elif rests and isinstance(drive, Constant) and stimulus.periodic:
-            edges = edges[[0, -1]]
+            windows = edges[[0, -1]]
+        elif not moving and stimulus.periodic:
+            edges = windows = edges[[0, -1]]
+        elif unread is not None:
+            read = _thinned(edges[unread:], 4 * _WINDOWS_IN_AN_EXCERPT)
+            edges = np.union1d(_thinned(edges[: unread + 1], _OTHER_SAMPLES), read)
+            windows = _thinned(_without_markers(read), _WINDOWS_IN_AN_EXCERPT)
         else:
             edges = _thinned(edges, _OTHER_SAMPLES)
-        windows = _thinned(_without_markers(edges), _WINDOWS)
-        replayed = stimulus.replace(edges=tuple(edges))
-        return cls(replayed, chain.noiseless(), harmonics, windows, is_transient)
+            wanted = math.ceil(_WINDOWS_IN_A_SWING * count_swings(stimulus))
+            count = min(max(wanted, _FEWEST_WINDOWS), _MOST_WINDOWS)
+            windows = _thinned(_without_markers(edges), count)
+        is_transient = not stimulus.periodic or stimulus.settle_cycles is not None
+        if not np.array_equal(edges, stimulus.edges):
+            stimulus = stimulus.replace(edges=tuple(edges))
+        return cls(stimulus, chain, harmonics, windows, is_transient)
+
+    @property
+    def quantity(self) -> Observable:
+        """What was read at the output."""
+        return self.stimulus.roles.read
+
+    @property
+    def reads_current(self) -> bool:
+        """Whether its readings are currents, on which R and the amplifier act."""
+        return self.quantity is Observable.CURRENT
 
     @property
     def frequency(self) -> float | None:
@@ -81,50 +107,62 @@ class ReplayedPoint:
         drive = self.stimulus.drive
         return drive.frequency if self.harmonics and isinstance(drive, Sinusoid) else None
 
-    @property
+    @cached_property
     def is_direct(self) -> bool:
-        """Whether it is a steady direct current, which is exactly proportional to 1 / R."""
+        """Whether it is a steady state under static voltages, in which R only sets the clock."""
         static = all(isinstance(signal, Constant) for signal in self.stimulus.voltages)
         return static and self.stimulus.periodic
 
     @property
     def names(self) -> list[str]:
         """What each reading is."""
+        mean = f"mean {self.quantity}"
         if self.harmonics:
             orders = range(1, self.harmonics + 1)
             parts = [f"harmonic {m}, {part}" for m in orders for part in ("sine", "cosine")]
-            return ["mean current", *parts]
+            return [mean, *parts]
         count = len(self.windows) - 1
-        return ["mean current"] if count == 1 else [f"window {k + 1}" for k in range(count)]
+        return [mean] if count == 1 else [f"window {k + 1}" for k in range(count)]
 
-    @property
+    @cached_property
     def noise_gain(self) -> Floats:
-        """The variance of each reading under white noise, relative to that of the mean current."""
+        """The variance of each reading under white noise, relative to that of the whole mean."""
         if self.harmonics:
             return np.array([1.0] + [2.0] * (2 * self.harmonics))
         return self.windows[-1] / np.diff(self.windows)
 
     def read(self, trace: Trace) -> Floats:
-        """Return the readings of the mean and then of each jackknife replica, in A."""
+        """Return the readings of the mean and then of each jackknife replica."""
         if self.harmonics:
-            found = spectrum(trace, self.harmonics, self.frequency)
+            found = spectrum(trace, self.harmonics, self.frequency, self.quantity)
             parts = np.stack([found.phasors.real, found.phasors.imag], axis=-1)
             return np.column_stack([found.offsets, parts.reshape(len(parts), -1)])
+        means = mean_and_replicas(trace, self.quantity)
         if len(trace.drive) == 1:
-            return mean_and_replicas(trace)
-        centres = trace.time - trace.edges[0]
-        starts = np.searchsorted(centres, self.windows[:-1])
-        charges = mean_and_replicas(trace, Observable.CURRENT) * np.diff(trace.edges)
-        return np.add.reduceat(charges, starts, axis=1) / np.diff(self.windows)
+            return means
+        starts = np.searchsorted(trace.time - trace.edges[0], self.windows[:-1])
+        areas = np.add.reduceat(means * np.diff(trace.edges), starts, axis=1)
+        return areas / np.diff(self.windows)
 
-    def read_current(self, current: Floats) -> Floats:
-        """Return the readings of a noiseless current on the replayed samples."""
-        edges, batches = self.stimulus.grid, {Observable.CURRENT: current[np.newaxis]}
+    def read_samples(self, samples: Floats) -> Floats:
+        """Return the readings of a noiseless response on the replayed samples."""
+        if self.is_direct:
+            return samples
+        edges, batches = self.stimulus.grid, {self.quantity: samples[np.newaxis]}
         return self.read(Trace(edges, self.stimulus.drive.mean(edges), batches, np.ones(1)))[0]
 
+    def electron_current(self, trace: Trace) -> float:
+        """Return what one counted electron adds to the mean; 0 if none are counted."""
+        return trace.resolution if self.reads_current else 0.0
+
     def counting_variance(self, trace: Trace) -> Floats:
-        """Return the variance that single electrons leave in each reading, in A^2."""
-        return _UNCOUNTED_ELECTRONS * (trace.resolution * self.noise_gain) ** 2
+        """Return the variance that single electrons leave in each reading."""
+        return _UNCOUNTED_ELECTRONS * (self.electron_current(trace) * self.noise_gain) ** 2
+
+    def systematic_variance(self, trace: Trace) -> float:
+        """Return what the time compression of a twin's bare trace may add to each reading."""
+        share = systematic_share(trace)
+        return (share * float(np.abs(self.read(trace)[0]).max())) ** 2 if share else 0.0
 
     def read_simulation(self, trace: Trace) -> tuple[Floats, Floats]:
         """Return the readings of a twin's trace and their Monte Carlo variances."""
@@ -140,6 +178,25 @@ def with_current(trace: Trace, current: Floats) -> Trace:
 def freedom_of(trace: Trace) -> float:
     """Return the degrees of freedom of an error taken from the scatter of unequal batches."""
     return float(trace.weights.sum() ** 2 / np.sum(trace.weights**2) - 1)
+
+
+def _as_replayed(point: Point) -> Stimulus:
+    asked, trace = point.stimulus, point.trace
+    # Only a simulation counts its steps. A rig's settling is a wait for its amplifier instead.
+    is_simulated = "steps" in trace.details
+    return asked.replace(
+        voltages=tuple(map(_simplest, asked.voltages)),
+        temperature=asked.temperature if trace.temperature is None else trace.temperature,
+        settle_cycles=asked.settle_cycles if is_simulated else None,
+        real_time=False,
+    )
+
+
+def _simplest(signal: Signal) -> Signal:
+    if isinstance(signal, Constant):
+        return signal
+    lowest, highest = signal.extremes()
+    return Constant(lowest) if lowest == highest else signal
 
 
 def _thinned(edges: Floats, intervals: int) -> Floats:

@@ -5,82 +5,130 @@ distinct candidates are kept until the trials are precise enough to tell them ap
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
 
-from calibration.data import spaced
-from calibration.networks import JUNCTION, RESISTANCE, SUBSTRATE
+from calibration.data import Data
+from calibration.networks import JUNCTION, PLAIN, RESISTANCE, SUBSTRATE
 from calibration.parameters import GAIN, OFFSET, STRAY, TEMPERATURE, Space
-from calibration.replay import Replay, is_slow
+from calibration.prices import TrialPrices, affordable
+from calibration.replay import PILOT_TRIALS, Replay, are_slow
 from calibration.setup_effects import ChainCorrections
 from calibration.trial import Outcome
 from protocols.arrays import Floats
 
-_MOST_POINTS = 40
-_FEWEST_POINTS = 12
-# Half-widths of the first box, in coordinates; the current follows C_ij most sharply.
-_REACH = {JUNCTION: math.log(4.5), SUBSTRATE: math.log(4.5), RESISTANCE: math.log(4.5)}
-_REACH[TEMPERATURE] = math.log(10)
-_SHARPNESS = {JUNCTION: 1.0, SUBSTRATE: 0.4, RESISTANCE: 0.7, TEMPERATURE: 0.25}
-# For each generation: its parents, its half-width in ln C_ij, and the relative blur of the data.
-_GENERATIONS = ((6, 0.25, 0.12), (4, 0.12, 0.08), (2, 0.06, 0.06))
-_FIRST_BLUR = 0.15
+
+class _Generation(NamedTuple):
+    """One pass of the scan.
+
+    Attributes
+    ----------
+    parents
+        How many of the best distinct trials so far it searches around.
+    width
+        The half-width of the box around each, in ln C_ij.
+    blur
+        A relative error added to the data, so that a trial near a narrow valley still scores well.
+    share
+        Its trials, relative to those of the first generation.
+    """
+
+    parents: int
+    width: float
+    blur: float
+    share: float
+
+
+# The first generation fills the whole first box instead of one of its `width`.
+_GENERATIONS = (
+    _Generation(parents=1, width=0.15, blur=0.15, share=1.0),
+    _Generation(parents=6, width=0.25, blur=0.12, share=1 / 2),
+    _Generation(parents=4, width=0.12, blur=0.08, share=1 / 3),
+    _Generation(parents=2, width=0.06, blur=0.06, share=1 / 6),
+)
+# The trials of the first generation, by the number of parameters that need simulation.
+_FIRST_TRIALS = (2, 40, 112, 224, 320, 448)
+# A tight budget may cut the trials down to this share, but not to less than these seconds' worth.
+_FEWEST_TRIALS, _LEAST_SCAN = 0.5, 2.5
+_FEWEST_POINTS, _MOST_POINTS = 12, 40
+# The first box reaches this factor to either side of the start.
+_REACH = {JUNCTION: 4.5, SUBSTRATE: 4.5, RESISTANCE: 4.5, PLAIN: 4.5, TEMPERATURE: 10.0}
+# How strongly the current follows each parameter, relative to C_ij. Boxes are narrower for more.
+_SHARPNESS = {JUNCTION: 1.0, SUBSTRATE: 0.4, RESISTANCE: 0.7, PLAIN: 2.0, TEMPERATURE: 0.25}
+# The best trials of a generation, whose noise and cost set the effort of the next.
 _BEST_FEW = 8
+# A trial may have this many times the variance of the data, besides that of the blur.
 _NOISE = 12.0
-# The most of its own noise that a trial is forgiven, in units of a reading's weighted variance.
+# The most that a trial's own noise takes off the squared residual of one reading.
 _MOST_FORGIVEN = 2.0
+# A runner-up is worth following if its score is within this much of the best one.
+_CLOSE_SCORE = 10.0
+_MOST_STARTS = 3
+# Far from the start, trials can be much dearer than expected. These factors cut that short.
+_DEAREST_TRIAL, _DEAREST_GENERATION = 8.0, 1.3
 
 
-def scan_size(space: Space) -> int:
-    """Return about how many trials `scan` makes."""
-    return sum(_populations(len(space.axes(JUNCTION, SUBSTRATE, TEMPERATURE))))
+def least_scan(data: Data, space: Space, prices: TrialPrices, *, slow: bool) -> tuple[int, float]:
+    """Return the fewest trials that a scan makes, and their cost in s."""
+    trials = sum(_populations(_axes(space, slow))) + PILOT_TRIALS
+    cost = trials * prices.trial(prices.affordable(data, 0.0, _FEWEST_POINTS))
+    share = min(max(_LEAST_SCAN / cost, _FEWEST_TRIALS), 1.0)
+    return round(share * trials), share * cost
 
 
-def scan(replay: Replay, space: Space, budget: float, generator: np.random.Generator) -> Floats:
-    """Return the most promising position, spending about `budget` seconds of simulation."""
-    values = space.values(space.start)
-    slow = all(is_slow(probe, replay.twin, values) for probe in replay.data.probes)
-    axes = space.axes(JUNCTION, SUBSTRATE, TEMPERATURE, *(() if slow else (RESISTANCE,)))
-    populations = _populations(len(axes))
-    allowance = budget / sum(populations)
-    replay = _affordable(replay, values, allowance)
-    judge = _Judge(replay, space, slow)
-    # A sweep is precise enough at the least effort, and its noise says little before R is known.
-    first_aim = judge.enough(_FIRST_BLUR)
-    first_aim[replay.data.for_readings([each.is_direct for each in replay.data.probes]) > 0] = (
-        np.inf
-    )
-    replay.aim(replay.pilot(values, first_aim, allowance), first_aim, allowance)
-    reach = np.array([_REACH[space.names[axis]] for axis in axes])
+def scan(
+    replay: Replay, space: Space, prices: TrialPrices, budget: float, generator: np.random.Generator
+) -> list[Floats]:
+    """Return the most promising position and its close runners-up, for about `budget` s."""
+    values, account = space.values(space.start), replay.account
+    slow = bool(are_slow(replay.data, replay.twin, values).all())
+    axes, end = _axes(space, slow), account.spent + budget
+    populations = _populations(axes)
+    allowance = budget / (sum(populations) + PILOT_TRIALS)
+    few = affordable(replay.data, lambda _: 1.0, _MOST_POINTS, _FEWEST_POINTS)
+    replay = replay.on(prices.affordable(few, allowance, _FEWEST_POINTS))
+    judge, least = _Judge(replay, space, slow), prices.trial(replay.data)
+    limit = _DEAREST_TRIAL * max(allowance, least)
+    # Static points stay at the least effort for now: their noise depends on R, which is unknown.
+    is_direct = replay.data.for_readings([each.is_direct for each in replay.data.probes])
+    aim = np.where(is_direct, np.inf, judge.enough(_GENERATIONS[0].blur))
+    last = replay.pilot(values, aim, allowance, limit)
+    reach = np.log([_REACH[space.names[axis]] for axis in axes])
     sharpness = np.array([_SHARPNESS[space.names[axis]] for axis in axes])
     ranked = space.start[np.newaxis]
-    stages = [(1, _FIRST_BLUR, _FIRST_BLUR), *_GENERATIONS] if axes else [(1, 0.0, _FIRST_BLUR)]
-    for number, (count, width, blur) in enumerate(stages):
-        parents = _distinct(ranked, axes, sharpness / (width or 1), count)
-        size = populations[number] // len(parents)
-        box = width / sharpness if number else reach
-        positions = np.vstack([_around(at, axes, box, size, space, generator) for at in parents])
-        outcome = replay.run([space.values(position) for position in positions], swept=True)
-        ranked, best_few = judge.ranked(positions, outcome, blur, 2 * width)
-        replay.aim(best_few, judge.enough(blur), allowance)
-    return ranked[0]
+    close: list[Floats] = []
+    for number, generation in enumerate(_GENERATIONS[: len(populations)]):
+        allowance = (end - account.spent) / sum(populations[number:])
+        replay.aim(last, aim, allowance)
+        count = populations[number] * min(max(allowance / least, _FEWEST_TRIALS), 1.0)
+        parents = _distinct(ranked, axes, sharpness / generation.width, generation.parents)
+        box = generation.width / sharpness if number else reach
+        size = max(int(count) // len(parents), 2)
+        families = [_around(parent, axes, box, size, space, generator) for parent in parents]
+        # With the families taking turns, a generation that has to end early still covers them all.
+        positions = np.stack(families, axis=1).reshape(-1, len(space.free))
+        stop_at = _DEAREST_GENERATION * count * max(allowance, least)
+        trials = [space.values(position) for position in positions]
+        outcome = replay.run(trials, swept=True, limit=limit, stop_at=stop_at)
+        positions, slack = positions[: len(outcome.value)], 2 * generation.width
+        ranked, last = judge.ranked(positions, outcome, generation.blur, slack)
+        aim = judge.enough(generation.blur)
+        # The last two generations are precise enough to say which runners-up are close.
+        close = [ranked[judge.scores < judge.scores[0] + _CLOSE_SCORE], *close[:1]]
+    apart = sharpness / _GENERATIONS[1].width
+    return _distinct(np.vstack(close), axes, apart, _MOST_STARTS) if axes else [ranked[0]]
 
 
-def _populations(dimensions: int) -> list[int]:
-    first = (2, 40, 112, 224, 320)[dimensions]
-    return [first, first // 2, first // 3, first // 6]
+def _axes(space: Space, slow: bool) -> list[int]:
+    """Return the coordinates that need trials. On slow data R is a plain factor, and needs none."""
+    return space.simulated_axes(with_resistance=not slow)
 
 
-def _affordable(replay: Replay, values: dict[str, float], allowance: float) -> Replay:
-    """Return a replay of as many of the points as a trial can pay for."""
-    every = replay.data.observations
-
-    def of_some(count: int) -> Replay:
-        return replay.on(replay.data.only([every[at] for at in spaced(len(every), count)]))
-
-    cost = float(of_some(_MOST_POINTS).run([values], swept=True).cost.mean())
-    return of_some(min(max(int(allowance / cost), _FEWEST_POINTS), _MOST_POINTS))
+def _populations(axes: list[int]) -> list[int]:
+    generations = _GENERATIONS if axes else _GENERATIONS[:1]
+    return [int(_FIRST_TRIALS[len(axes)] * generation.share) for generation in generations]
 
 
 def _distinct(ranked: Floats, axes: list[int], scale: Floats, count: int) -> list[Floats]:
@@ -113,28 +161,37 @@ def _around(
 
 
 class _Judge:
-    """Scores trials, each with the best values of the parameters that act linearly."""
+    """Scores trials, each with the best values of the parameters that act linearly.
+
+    Attributes
+    ----------
+    scores
+        The blurred chi-squares of the trials that were last ranked, best first.
+    """
 
     def __init__(self, replay: Replay, space: Space, slow: bool) -> None:
         self.data, self.space, self.slow = replay.data, space, slow
-        self.setup = ChainCorrections(replay.data)
+        self.setup = ChainCorrections(replay.data, space.all_names)
         added = {OFFSET: self.setup.per_offset, STRAY: self.setup.per_stray}
         self.added_axes = space.axes(OFFSET, STRAY)
         names = [space.names[axis] for axis in self.added_axes]
         columns = [added[space.free[at].name] * space.free[at].value(1.0) for at in self.added_axes]
-        self.columns = np.reshape(columns, (len(names), len(self.data.value))).T
+        self.columns = np.reshape(
+            [*columns, *self.setup.doubts.values()], (-1, len(self.data.value))
+        ).T
         self.background = self.setup.readings(0.0, {**space.held, **dict.fromkeys(names, 0.0)})
         self.target = self.data.value - self.background
-        self.signal = self._explained(self.target, np.ones(len(self.target)))[1]
+        self.signal = self._explained(self.target, self.data.variance**-0.5)[1]
+        self.scores = np.empty(0)
 
     def blurred(self, blur: float) -> Floats:
         """Return the data's variances, widened so that a near miss still scores well."""
-        squares = self.signal**2
         sources = self.data.for_readings([each.source for each in self.data.observations])
-        typical = np.zeros(len(squares))
-        for source in np.unique(sources):
-            typical[sources == source] = np.mean(np.abs(self.signal[sources == source])) ** 2
-        return self.data.variance + blur**2 * (squares + typical / 4)
+        kinds = 2 * sources + self.data.is_current
+        typical = np.zeros(len(kinds))
+        for kind in np.unique(kinds):
+            typical[kinds == kind] = np.mean(np.abs(self.signal[kinds == kind]))
+        return self.data.variance + blur**2 * (self.signal**2 + typical**2 / 4)
 
     def enough(self, blur: float) -> Floats:
         """Return the Monte Carlo variance at which trials can be ranked."""
@@ -146,6 +203,7 @@ class _Judge:
         """Return the positions, best first, with their linear parameters adjusted.
 
         With them comes the outcome of the best few, as it would be at their adjusted values.
+        `slack` is the most by which ln R is adjusted on data that are not slow.
         """
         # The trials' typical noise, since each one's own would favour the noisy.
         noise = np.minimum(np.median(outcome.variance, axis=0), self.enough(blur))
@@ -154,17 +212,18 @@ class _Judge:
         scores, factors, adjusted = [], [], positions.copy()
         for position, chip, scatter in zip(adjusted, outcome.value, outcome.scatter, strict=True):
             gain = self.space.values(position).get(GAIN, 1.0)
-            model = self._explained(gain * chip, weight)[1] * weight
+            model = self._explained(gain * chip * self.data.is_current, weight)[1] * weight
             best = float(model @ target / (model @ model)) if model.any() else 1.0
-            factor = gain * self._rescale(position, best, slack)
+            factor = (gain * self._rescale(position, best, slack)) ** self.data.is_current
             added, residual = self._explained(self.target - factor * chip, weight)
             position[self.added_axes] = added
-            factors.append([factor])
+            factors.append(factor)
             # Taking off the trial's own noise keeps quiet trials from looking better than they are.
             # Without a cap, the noisiest would win by luck.
             forgiven = np.minimum(scatter * (factor * weight) ** 2, _MOST_FORGIVEN)
             scores.append(np.sum((residual * weight) ** 2 - forgiven))
         order = np.argsort(scores)
+        self.scores = np.array(scores)[order]
         scaled = outcome._replace(
             value=outcome.value * factors,
             variance=outcome.variance * np.square(factors),
@@ -190,5 +249,9 @@ class _Judge:
 
     def _explained(self, readings: Floats, weight: Floats) -> tuple[Floats, Floats]:
         """Return the coordinates of offset and stray capacitance, and what they leave."""
-        added = np.linalg.lstsq(self.columns * weight[:, np.newaxis], readings * weight)[0]
-        return np.asarray(added, np.float64), readings - self.columns @ added
+        # One more row for each stated value holds it to within about its error.
+        free = len(self.added_axes)
+        priors = np.eye(self.columns.shape[1])[free:]
+        matrix = np.vstack([self.columns * weight[:, np.newaxis], priors])
+        added = np.linalg.lstsq(matrix, np.append(readings * weight, np.zeros(len(priors))))[0]
+        return np.asarray(added[:free], np.float64), readings - self.columns @ added

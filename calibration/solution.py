@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from calibration.parameters import GAIN, Space
+from calibration.parameters import Space
 from calibration.setup_effects import ChainCorrections
 from calibration.surrogate import Surrogate
 from protocols.arrays import Floats
 
 TRUST_RADIUS = 2.0
+"""How far from its centre a surrogate is believed, in widths of its cloud."""
+
 _STEP = 1e-6
+_MOST_STEPS = 40
 # A slope counts only if it exceeds its Monte Carlo noise by this many standard deviations.
 _SIGNIFICANCE = 3.5
 
@@ -28,13 +31,15 @@ class Solution:
     slope_noise
         What noise in the slopes adds to chi-square over one width of the cloud.
     roughness
-        The surrogate's, in A^2 as read.
+        The surrogate's, as it shows in the readings.
     improvement
         The fall of chi-square from the cloud's centre, over the reduced chi-square that is left.
     trial_noise
         The typical Monte Carlo variance of one trial, over that of the data.
     is_rough
         Whether the surrogate's roughness outweighs the errors of data and trials.
+    misfit, misfit_noise
+        Model minus data at the position, and the variance that the trials leave in that.
     """
 
     position: Floats
@@ -44,30 +49,40 @@ class Solution:
     improvement: float
     trial_noise: float
     is_rough: bool
+    misfit: Floats
+    misfit_noise: Floats
 
 
 def solve(surrogate: Surrogate, setup: ChainCorrections, space: Space) -> Solution:
     """Return the weighted least-squares fit of a surrogate."""
     data, cloud = setup.data, surrogate.cloud
-    gain = space.values(cloud.centre).get(GAIN, 1.0)
+    gain = setup.gains(space.values(cloud.centre))
     of_trial = surrogate.noise + surrogate.roughness
     of_model = surrogate.leverage(cloud.centre) * of_trial + surrogate.roughness
     weight = (data.variance + gain**2 * of_model) ** -0.5
     start, prior_widths = space.start, space.prior_widths
-    # Stiff enough to hold against a chi-square of any size.
-    wall = 30 * np.linalg.norm(_misfit(cloud.centre, surrogate, setup, space) * weight) + 30
+
+    def weighted(position: Floats) -> Floats:
+        """Return the residuals, and then the shifts of the stated values that make them least."""
+        misfit = _misfit(position, surrogate, setup, space)
+        shifts = setup.shifts(-misfit, weight)
+        return np.append((misfit + setup.doubt_columns @ shifts) * weight, shifts)
+
+    # A penalty keeps the fit inside the trust region; it must outweigh a chi-square of any size.
+    wall = 30 * np.linalg.norm(weighted(cloud.centre)) + 30
 
     def residuals(position: Floats) -> Floats:
         beyond = max(float(np.linalg.norm(cloud.local(position))) - TRUST_RADIUS, 0.0)
-        misfit = _misfit(position, surrogate, setup, space) * weight
-        return np.concatenate([misfit, (position - start) / prior_widths, [wall * beyond**2]])
+        prior = (position - start) / prior_widths
+        return np.concatenate([weighted(position), prior, [wall * beyond**2]])
 
     position = optimize.least_squares(
-        residuals, cloud.centre, bounds=space.limits, x_scale="jac", max_nfev=200
+        residuals, cloud.centre, bounds=space.limits, x_scale="jac", max_nfev=_MOST_STEPS
     ).x
-    slopes = _slopes(lambda at: _misfit(at, surrogate, setup, space) * weight, position)
+    slopes = _slopes(weighted, position)
     noise = surrogate.slope_noise(position, gain * weight)
-    scatter = _gradient_covariance(slopes * weight[:, np.newaxis], surrogate, setup, position, gain)
+    pull = slopes[: len(weight)] * weight[:, np.newaxis]
+    scatter = _gradient_covariance(pull, surrogate, setup, position, gain)
     most_noise = _most_noise(of_trial * weight**2)
     information = _information(slopes.T @ slopes, noise, most_noise, scatter, prior_widths)
     in_cloud = cloud.shape.T @ noise[np.ix_(cloud.axes, cloud.axes)] @ cloud.shape
@@ -81,6 +96,8 @@ def solve(surrogate: Surrogate, setup: ChainCorrections, space: Space) -> Soluti
         (before - after) / max(after / len(weight), 1.0),
         float(np.median(trial_noise / data.variance)),
         bool(np.mean(roughness / (data.variance + trial_noise)) > 1),
+        weighted(position)[: len(weight)] / weight,
+        gain**2 * surrogate.leverage(position) * surrogate.scatter + roughness,
     )
 
 
@@ -98,7 +115,7 @@ def _slopes(function: Callable[[Floats], Floats], position: Floats) -> Floats:
 
 
 def _gradient_covariance(
-    pull: Floats, surrogate: Surrogate, setup: ChainCorrections, position: Floats, gain: float
+    pull: Floats, surrogate: Surrogate, setup: ChainCorrections, position: Floats, gain: Floats
 ) -> Floats:
     """Return the covariance of `pull`.T @ misfit, with the correlations between readings.
 
@@ -107,15 +124,16 @@ def _gradient_covariance(
     """
     data = setup.data
     scaled = pull * np.sqrt(data.variance)[:, np.newaxis]
-    measured = sum(
-        scaled[span].T @ each.correlation @ scaled[span]
-        for span, each in zip(data.spans, data.observations, strict=True)
-    )
+    measured = scaled.T @ scaled
+    for span, each in zip(data.spans, data.observations, strict=True):
+        if len(each.value) > 1:
+            measured += scaled[span].T @ (each.correlation - np.eye(len(each.value))) @ scaled[span]
+    stated = setup.doubt_columns.T @ pull
     leverage = surrogate.leverage(position)
-    simulated = gain**2 * (pull.T * leverage * surrogate.noise) @ pull
+    simulated = (pull.T * gain**2 * leverage * surrogate.noise) @ pull
     share = surrogate.roughness / np.where(surrogate.scatter > 0, surrogate.scatter, 1.0)
-    rough = gain * (surrogate.residuals * np.sqrt(share * (1 + leverage))) @ pull
-    return measured + simulated + rough.T @ rough
+    rough = (surrogate.residuals * gain * np.sqrt(share * (1 + leverage))) @ pull
+    return measured + stated.T @ stated + simulated + rough.T @ rough
 
 
 def _most_noise(variances: Floats) -> float:

@@ -27,7 +27,7 @@ class TrustRegion:
     @property
     def size(self) -> int:
         """The trials that a quadratic over it needs; even."""
-        return (4, 16, 24, 36, 48)[len(self.axes)]
+        return (4, 16, 24, 36, 48, 64)[len(self.axes)]
 
     def local(self, positions: Floats) -> Floats:
         """Return u of each position."""
@@ -44,12 +44,12 @@ class TrustRegion:
 
 
 class Surrogate:
-    """The chip's part of every reading, near a cloud.
+    """The chip's part of every reading (in A or V), near a cloud of trials.
 
     Attributes
     ----------
     noise
-        The Monte Carlo variance of one trial, in A^2.
+        The Monte Carlo variance of one trial.
     roughness
         The variance that neither the quadratic nor that noise explains: kinks of the staircase,
         or the differences between random networks.
@@ -86,7 +86,7 @@ class Surrogate:
         self._plane -= self._bends_in_plane @ curvature
 
     def chip(self, position: Floats) -> Floats:
-        """Return the predicted readings, in A."""
+        """Return the predicted readings."""
         plane, bends = _terms(self.cloud.local(position))
         return self._scale(position) * (plane @ self._plane + bends @ self._curvature)
 

@@ -1,33 +1,47 @@
 """One simulation of all measured points, on a twin with trial parameters."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from calibration.budget import KERNEL_FACTOR, work_of
+from calibration.data import temperature_band
 from calibration.networks import with_values
 from calibration.parameters import TEMPERATURE
 from calibration.readings import ReplayedPoint, with_current
+from protocols.analysis.noise import estimate_of, mean_and_replicas
 from protocols.analysis.rows import grouped
 from protocols.arrays import Floats
-from protocols.signals import Piecewise
-from protocols.stimulus import Observable, Stimulus
+from protocols.electrodes import Roles
+from protocols.observables import Observable
+from protocols.signals import Constant, Piecewise
+from protocols.stimulus import MAX_SAMPLES, Stimulus
+from protocols.trace import Trace
 from twin.device import Twin
 from twin.settings import TwinSettings
 
 REPEATS = 2
 """The fewest that give an error. Each one must settle, so effort goes into longer averages."""
 
+STEP_SETTLING = 4.5
+"""What it costs to settle at one step of a staircase, in units of effort."""
+
+READING_COST = 6e-4
+"""Nominal seconds to prepare one acquisition and to read its trace."""
+
 # Keeps a replay's noise apart from that of a run on a twin with the same seed.
 _REPLAY = 7_000_001
-# Seconds; long enough that the step between two levels of a sweep adds no current.
-_SWEEP_HOLD = 10.0
+# In s; long enough that the step between two levels of a staircase adds no current.
+_STEP_HOLD = 10.0
+# Beyond this many samples of a step, further effort goes into repeats, which visit other traps.
+_USUAL_SAMPLES = 16
 
 
 class Outcome(NamedTuple):
-    """The chip's part of each reading in A, its Monte Carlo variance, and each point's cost.
+    """The chip's part of each reading, its Monte Carlo variance, and each point's cost in s.
 
     `scatter` is that variance without the allowance for electrons that were never counted.
     """
@@ -38,6 +52,17 @@ class Outcome(NamedTuple):
     cost: Floats
 
 
+class Staircase(NamedTuple):
+    """Static points of one temperature and one wiring, as the steps of a single stimulus.
+
+    That is several times cheaper than playing each alone, but each step inherits the charges of
+    the one before, as on a real chip. `numbers` are the places of its points among all.
+    """
+
+    numbers: list[int]
+    stimulus: Stimulus
+
+
 @dataclass(frozen=True)
 class SimulationJob:
     """What `simulate` needs; picklable.
@@ -46,9 +71,12 @@ class SimulationJob:
     ----------
     efforts
         The cycles or shots to average at each point.
-    swept
-        Whether to play all DC points of one temperature as a single staircase. That is several
-        times cheaper, but approximate: each level inherits the charges of the one before.
+    draw
+        Gives each trial its own noise.
+    staircases
+        Their points are played together, and all others one by one.
+    limit
+        The cost in s at which an unexpectedly dear trial is cut short.
     """
 
     twin: TwinSettings
@@ -56,72 +84,114 @@ class SimulationJob:
     values: Mapping[str, float]
     efforts: Floats
     draw: int
-    swept: bool
+    staircases: Sequence[Staircase] = ()
+    limit: float = math.inf
+
+    def build_twin(self) -> Twin:
+        """Return the twin with the trial's parameters."""
+        network = with_values(self.twin.network, self.values)
+        return Twin(self.twin.replace(network=network, compression=True), workers=1)
+
+    def stimuli(self) -> Iterator[tuple[list[int], Stimulus]]:
+        """Yield what to play, each with the places of the points that it stands for."""
+        own_temperature, alone = self.twin.temperature, np.ones(len(self.probes), bool)
+        for numbers, stimulus in self.staircases:
+            alone[numbers] = False
+            fresh = replayed(stimulus, self.values, own_temperature, self.draw, numbers[0])
+            yield numbers, _with_efforts(fresh, self.efforts[numbers])
+        for number in np.flatnonzero(alone).tolist():
+            probe, effort = self.probes[number], self.efforts[number]
+            fresh = replayed(probe.stimulus, self.values, own_temperature, self.draw, number)
+            counts = {"repeats": REPEATS, "cycles": math.ceil(effort / REPEATS)}
+            if probe.is_transient:
+                counts = {"repeats": math.ceil(effort)}
+            yield [number], fresh.replace(observables=frozenset(), **counts)
 
 
 def replayed(
-    probe: ReplayedPoint, values: Mapping[str, float], own_temperature: float, *draw: int
+    stimulus: Stimulus, values: Mapping[str, float], own_temperature: float, *draw: int
 ) -> Stimulus:
-    """Return a probe's stimulus with fresh noise, no colder than the electron temperature."""
-    bath, floor = probe.stimulus.temperature, values.get(TEMPERATURE)
+    """Return a stimulus with fresh noise, no colder than the electron temperature."""
+    bath, floor = stimulus.temperature, values.get(TEMPERATURE)
     if bath is None:
         bath = own_temperature if floor is None else floor
-    return probe.stimulus.replace(temperature=max(bath, floor or 0.0), draw=(_REPLAY, *draw))
+    return stimulus.replace(temperature=max(bath, floor or 0.0), draw=(_REPLAY, *draw))
+
+
+def staircases_of(probes: Sequence[ReplayedPoint]) -> list[Staircase]:
+    """Return the staircases that hold all static points."""
+
+    def conditions(number: int) -> tuple[Roles, float | None]:
+        stimulus = probes[number].stimulus
+        bath = stimulus.temperature
+        return stimulus.roles, None if bath is None else temperature_band(bath)
+
+    direct = [number for number, probe in enumerate(probes) if probe.is_direct]
+    return [
+        Staircase(numbers, _as_steps([probes[number].stimulus for number in numbers]))
+        for numbers in grouped(direct, conditions).values()
+    ]
 
 
 def simulate(trial: SimulationJob) -> Outcome:
     """Return the outcome of a trial."""
-    network = with_values(trial.twin.network, trial.values)
-    twin = Twin(trial.twin.replace(network=network, compression=True), workers=1)
-    found: dict[int, Outcome] = {}
-    direct = [at for at, probe in enumerate(trial.probes) if trial.swept and probe.is_direct]
-    for numbers in grouped(direct, lambda at: _sweep_of(trial.probes[at])).values():
-        found |= _play_sweep(twin, trial, numbers)
-    outcomes = [found.get(at) or _play_point(twin, trial, at) for at in range(len(trial.probes))]
-    return Outcome(*(np.concatenate(part) for part in zip(*outcomes, strict=True)))
+    twin, count = trial.build_twin(), len(trial.probes)
+    bounds = np.cumsum([0, *(len(probe.noise_gain) for probe in trial.probes)])
+    value, variance, scatter = np.zeros((3, bounds[-1]))
+    cost = np.zeros(count)
+    for at, (numbers, stimulus) in enumerate(trial.stimuli()):
+        # Points that come after a dear one still get their fair part of the limit.
+        limit = max(trial.limit - cost.sum(), trial.limit * len(numbers) / count)
+        trace = twin.acquire_within(stimulus, limit / KERNEL_FACTOR)
+        spent = work_of(trace) + READING_COST
+        if at < len(trial.staircases):
+            readings, shares = bounds[numbers], trial.efforts[numbers] + STEP_SETTLING
+            value[readings], variance[readings] = _read_steps(trace)
+            scatter[readings], cost[numbers] = variance[readings], spent * shares / shares.sum()
+            continue
+        cost[numbers] = spent
+        probe, span = trial.probes[numbers[0]], slice(*bounds[numbers[0] : numbers[0] + 2])
+        if probe.chain.bandwidth is not None and not probe.is_direct:
+            current = probe.chain.filtered(stimulus, trace.batches[Observable.CURRENT])
+            trace = with_current(trace, current)
+        value[span], variance[span] = probe.read_simulation(trace)
+        scatter[span] = variance[span] - probe.counting_variance(trace)
+    return Outcome(value, variance, scatter, cost)
 
 
-def _sweep_of(probe: ReplayedPoint) -> str:
-    # Rounding keeps a sweep whole while a thermometer's readings drift.
-    bath = probe.stimulus.temperature
-    return "" if bath is None else f"{bath:.2g}"
+def _with_efforts(staircase: Stimulus, efforts: Floats) -> Stimulus:
+    """Give each step of a staircase its effort.
+
+    The twin spends the same work on each sample of a long hold. So more samples average for
+    longer, and unlike more repeats they need no settling of their own.
+    """
+    repeats = REPEATS * math.ceil(efforts.mean() / (REPEATS * _USUAL_SAMPLES))
+    most = min(4 * _USUAL_SAMPLES, MAX_SAMPLES // len(efforts))
+    samples = np.clip(np.round(efforts / repeats), 1, most)
+    places = np.append(0, np.cumsum(samples))
+    edges = np.interp(np.arange(places[-1] + 1), places, staircase.edges)
+    return staircase.replace(edges=tuple(edges), repeats=repeats)
 
 
-def _play_point(twin: Twin, trial: SimulationJob, number: int) -> Outcome:
-    probe, effort = trial.probes[number], trial.efforts[number]
-    stimulus = replayed(probe, trial.values, trial.twin.temperature, trial.draw, number)
-    counts = {"repeats": REPEATS, "cycles": math.ceil(effort / REPEATS)}
-    if probe.is_transient:
-        counts = {"repeats": math.ceil(effort)}
-    trace = twin.acquire(stimulus.replace(observables=frozenset(), **counts))
-    if probe.chain.bandwidth is not None and not probe.is_direct:
-        trace = with_current(
-            trace, probe.chain.filtered(stimulus, trace.batches[Observable.CURRENT])
-        )
-    value, variance = probe.read_simulation(trace)
-    scatter = variance - probe.counting_variance(trace)
-    return Outcome(value, variance, scatter, np.array([trace.cost]))
+def _read_steps(trace: Trace) -> tuple[Floats, Floats]:
+    """Return the mean of each step of a staircase, and its Monte Carlo variance."""
+    starts = np.flatnonzero(trace.edges[:-1] % _STEP_HOLD == 0)
+    areas = mean_and_replicas(trace, trace.quantity) * np.diff(trace.edges)
+    mean, error = estimate_of(np.add.reduceat(areas, starts, axis=1) / _STEP_HOLD)
+    return mean, error**2
 
 
-def _play_sweep(twin: Twin, trial: SimulationJob, numbers: list[int]) -> dict[int, Outcome]:
-    stimuli = [trial.probes[number].stimulus for number in numbers]
-    edges = _SWEEP_HOLD * np.arange(len(numbers) + 1)
+def _as_steps(stimuli: Sequence[Stimulus]) -> Stimulus:
+    edges = _STEP_HOLD * np.arange(len(stimuli) + 1)
     levels = np.array([[signal.extremes()[0] for signal in each.voltages] for each in stimuli])
-    first = replayed(
-        trial.probes[numbers[0]], trial.values, trial.twin.temperature, trial.draw, numbers[0]
-    )
-    sweep = Stimulus(
-        tuple(Piecewise(edges[:-1], column) for column in levels.T),
+    baths = [each.temperature for each in stimuli if each.temperature is not None]
+    return Stimulus(
+        tuple(
+            Piecewise(edges[:-1], column) if np.ptp(column) else Constant(float(column[0]))
+            for column in levels.T
+        ),
         tuple(edges),
-        temperature=first.temperature,
+        temperature=float(np.mean(baths)) if baths else None,
         periodic=False,
-        repeats=math.ceil(trial.efforts[numbers].mean()),
-        draw=first.draw,
+        roles=stimuli[0].roles,
     )
-    trace = twin.acquire(sweep)
-    values, variances = trace.current[:, np.newaxis], trace.current_error[:, np.newaxis] ** 2
-    cost = np.array([trace.cost / len(numbers)])
-    return {
-        number: Outcome(value, variance, variance, cost)
-        for number, value, variance in zip(numbers, values, variances, strict=True)
-    }

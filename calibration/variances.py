@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from protocols.analysis.variances import EXACT, as_gaussian, moderated
 from protocols.arrays import Floats
-
-__all__ = ["EXACT", "as_gaussian", "moderated", "student_variance", "summed"]
 
 
 def summed(

@@ -1,13 +1,15 @@
 """Decide whether residuals are what the errors of data and twin lead one to expect."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from calibration.data import Observation
-from calibration.variances import as_gaussian, student_variance, summed
+from calibration.variances import student_variance, summed
+from protocols.analysis.variances import as_gaussian
 from protocols.arrays import Floats
 from protocols.measurement import Point
 
@@ -17,7 +19,7 @@ FALSE_ALARM = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """One observation beside the twin's answer, in A.
+    """One observation beside the twin's answer, in A or V.
 
     `variance` is the Monte Carlo variance of `value`, with `freedom` degrees of freedom.
     """
@@ -28,21 +30,22 @@ class Match:
     variance: Floats
     freedom: float
 
-    @property
+    @cached_property
     def residual(self) -> Floats:
         """Data minus twin, in standard errors of that difference."""
-        return (self.observation.value - self.value) / np.sqrt(self._total()[0])
+        return (self.observation.value - self.value) / np.sqrt(self._total[0])
 
     @property
     def residual_freedom(self) -> Floats:
         """The degrees of freedom of each residual's Student t distribution."""
-        return self._total()[1]
+        return self._total[1]
 
     @property
     def is_telling(self) -> np.ndarray:
         """Which readings are not simply zero on both sides, as in Coulomb blockade."""
         return (self.observation.value != 0) | (self.value != 0)
 
+    @cached_property
     def _total(self) -> tuple[Floats, Floats]:
         measured = self.observation
         return summed(measured.variance, measured.freedom, self.variance, self.freedom)
@@ -62,9 +65,13 @@ class Verdict:
         return self.p_value >= FALSE_ALARM
 
 
-def judge(matches: Sequence[Match], fitted: int = 0) -> Verdict:
-    """Return the verdict on matches, after `fitted` parameters were adjusted to them."""
-    chi_square = gaussian_square = overlap = 0.0
+def judge(matches: Sequence[Match], fitted: int = 0, shifts: Iterable[float] = ()) -> Verdict:
+    """Return the verdict on matches, after `fitted` parameters were adjusted to them.
+
+    `shifts` are the numbers of standard errors by which stated values were moved to suit them.
+    """
+    chi_square = gaussian_square = sum(shift**2 for shift in shifts)
+    overlap = 0.0
     count = 0
     for match in matches:
         telling = match.is_telling
@@ -82,8 +89,17 @@ def judge(matches: Sequence[Match], fitted: int = 0) -> Verdict:
     return Verdict(chi_square / max(degrees, 1), degrees, float(p_value))
 
 
+def correlation_weight(observations: Sequence[Observation]) -> float:
+    """Return how many readings scatter as one, on average; 1 if all are independent."""
+    sizes = [len(each.value) for each in observations]
+    overlaps = (_overlap(each, np.ones(len(each.value), bool)) for each in observations)
+    return sum(overlaps) / sum(sizes)
+
+
 def _overlap(observation: Observation, telling: np.ndarray) -> float:
     """Return the sum of the squared correlations, less what estimating them adds."""
+    if len(telling) == 1:
+        return float(telling[0])
     squares = observation.correlation[np.ix_(telling, telling)] ** 2
     chance = (1 - squares) / max(len(observation.point.trace.weights) - 2, 1)
     return max(float(np.sum(squares - chance)), float(len(squares)))

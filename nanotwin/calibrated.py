@@ -1,16 +1,20 @@
 """The outcome of `calibrate`, as numbers, tables, plots and a twin file."""
 
 import json
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from calibration.estimates import Estimates, Fitted
-from calibration.fit import Fit, spread_of
+from calibration.estimates import Fitted
+from calibration.fit import spread_of
+from calibration.fits import Calibration
+from calibration.networks import layout_of
+from calibration.parameters import UNITS
 from nanotwin.compared import ComparisonResult, add_twin, headline, metric_tables
 from nanotwin.report import Page, write_new
 from nanotwin.report.text_tables import Table
 from nanotwin.result import REPORT_ROWS
+from protocols.errors import InputError
+from protocols.experiments.dc import DC
 from protocols.units import format_quantity
 from twin.device import Twin
 
@@ -21,13 +25,36 @@ if TYPE_CHECKING:
 class CalibrationResult:
     """Fitted parameters in SI units, with standard errors, and the twin that has them."""
 
-    def __init__(self, best: Fit, tried: Sequence[Fit], effective: Estimates | None) -> None:
-        self._best, self._tried, self._effective = best, tried, effective
+    def __init__(self, calibration: Calibration) -> None:
+        self._best, self._tried = calibration.best, calibration.tried
+        self._effective, self._cost = calibration.effective, calibration.cost
 
     @property
     def parameters(self) -> dict[str, Fitted]:
         """Each parameter's `value`, `error` and `unit`, and whether the data `constrained` it."""
         return self._best.estimates.parameters
+
+    @property
+    def rivals(self) -> list[dict[str, float]]:
+        """The values of other solutions that the data do not rule out; the errors span them."""
+        return [{name: rival[name] for name in self.parameters} for rival in self._best.rivals]
+
+    @property
+    def next_measurement(self) -> DC | None:
+        """An experiment that tells the rivals apart, if there are any and one was found."""
+        measurement = self._best.next_measurement
+        return None if measurement is None else measurement.experiment
+
+    @property
+    def points_used(self) -> list[dict[str, str | int]]:
+        """For each record, the points that were `available`, `used` by the fit, and `judged`."""
+        pairs = zip(self._best.data.usage, self._best.comparison.data.usage, strict=True)
+        return [fitted._asdict() | {"judged": judged.used} for fitted, judged in pairs]
+
+    @property
+    def cost(self) -> float:
+        """The nominal seconds of one core that all fits took."""
+        return self._cost
 
     @property
     def effective_parameters(self) -> dict[str, Fitted] | None:
@@ -43,8 +70,8 @@ class CalibrationResult:
 
     @property
     def twin(self) -> Twin:
-        """The fitted twin."""
-        return Twin(self._best.comparison.twin.description)
+        """The fitted twin, at the temperature of most of the data."""
+        return Twin(self._best.twin)
 
     @property
     def fits(self) -> bool:
@@ -75,14 +102,17 @@ class CalibrationResult:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
-        keys = ("reduced_chi_square", "fits", "warnings", "correlations")
-        effective = self.effective_parameters
+        keys = ("reduced_chi_square", "fits", "warnings", "correlations", "points_used", "cost")
+        effective, experiment = self.effective_parameters, self.next_measurement
         return {
             "parameters": {name: vars(each) for name, each in self.parameters.items()},
             **{key: getattr(self, key) for key in keys},
             **vars(self._best.comparison.verdict),
             "effective_parameters": effective and {n: vars(each) for n, each in effective.items()},
-            "lattice": self._best.comparison.twin.description.network.lattice_size,
+            "rivals": self.rivals,
+            "next_measurement": experiment
+            and experiment.model_dump(mode="json", exclude_unset=True),
+            "lattice": self._best.twin.network.lattice_size,
             "lattices": self._lattices(),
         }
 
@@ -90,36 +120,52 @@ class CalibrationResult:
         """Return the confidence regions, overlays and residuals, by title."""
         from nanotwin.plots.calibration import figures
 
-        return ComparisonResult(self._best.comparison).figures() | figures(self._best.estimates)
+        return ComparisonResult(self._best.comparison).figures() | figures(
+            self._best.estimates, self._best.rivals
+        )
 
     def save(self, path: Path | str) -> Path:
         """Write the fitted twin to a new file, with the errors and the verdict as comments."""
         names = json.dumps(self._best.comparison.data.names)
-        lines = [f"CalibrationResult on {names[1:-1]}.", str(self)]
+        lines = [f"Calibrated on {names[1:-1]}.", str(self)]
         lines += [f"{name} = {_text(each)}" for name, each in self.parameters.items()]
+        for rival in self.rivals:
+            values = (f"{name} = {_rough(name, at)}" for name, at in rival.items())
+            lines.append(f"rival: {', '.join(values)}")
         for name, each in (self.effective_parameters or {}).items():
             lines.append(f"effective {name} = {_text(each)}")
         comments = "".join(f"# {line}\n" for line in lines)
-        return write_new(path, comments + self._best.comparison.twin.description.to_toml())
+        return write_new(path, comments + self._best.twin.to_toml())
+
+    def save_next_measurement(self, path: Path | str) -> Path:
+        """Write `next_measurement` to a new experiment file, which `run` accepts."""
+        if self._best.next_measurement is None:
+            raise InputError("This calibration proposes no measurement, so there is none to save.")
+        return write_new(path, self._best.next_measurement.to_toml())
 
     def save_report(self, path: Path | str) -> Path:
         """Write the verdict, tables and plots to a new, self-contained HTML page."""
         page = self._page()
         for table in metric_tables(ComparisonResult(self._best.comparison), REPORT_ROWS):
             page.table(*table)
-        add_twin(page, self._best.comparison)
+        add_twin(page, self.twin)
         return page.save(path)
 
     def tables(self) -> list[Table]:
-        """Return the parameters, their correlations and the lattices tried, as text."""
+        """Return the parameters, rivals, correlations and lattices tried, as text."""
         tables = [_parameter_table(self.parameters, "Parameters, with standard errors")]
+        if rivals := self.rivals:
+            names = self._best.estimates.free_names
+            rows = [[name, *(_rough(name, rival[name]) for rival in rivals)] for name in names]
+            headers = ["", *(f"rival {number + 1}" for number in range(len(rivals)))]
+            tables.append(Table(headers, rows, "Other solutions that fit as well"))
         if len(correlations := self.correlations) > 1:
             rows = [
                 [name, *(f"{r:+.2f}" for r in row.values())] for name, row in correlations.items()
             ]
             tables.append(Table(["", *correlations], rows, "Correlations"))
         if self._effective is not None:
-            spread = spread_of(self._best.comparison.twin.description)
+            spread = spread_of(self._best.twin)
             title = (
                 f"Effective parameters, for offset charges within {spread.offset_charge:g} e, and "
                 f"spreads of {spread.resistance:.0%} in resistance and {spread.radius:.0%} in size"
@@ -134,9 +180,7 @@ class CalibrationResult:
         return tables
 
     def __str__(self) -> str:
-        size = self._best.comparison.twin.description.network.lattice_size
-        layout = "the given graph" if size is None else f"a {size} x {size} lattice"
-        return f"Fitted {layout}. {headline(self._best.comparison)}"
+        return f"Fitted {layout_of(self._best.twin.network)}. {headline(self._best.comparison)}"
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {_text(each)}" for name, each in self.parameters.items())
@@ -157,7 +201,7 @@ class CalibrationResult:
     def _lattices(self) -> list[dict[str, Any]]:
         return [
             {
-                "lattice": each.comparison.twin.description.network.lattice_size,
+                "lattice": each.twin.network.lattice_size,
                 "reduced_chi_square": each.comparison.verdict.reduced_chi_square,
                 "fits": each.comparison.verdict.fits,
             }
@@ -167,6 +211,10 @@ class CalibrationResult:
 
 def _yes(answer: bool) -> str:
     return "yes" if answer else "no"
+
+
+def _rough(name: str, value: float) -> str:
+    return format_quantity(float(f"{value:.3g}"), UNITS[name])
 
 
 def _text(fitted: Fitted) -> str:

@@ -1,29 +1,23 @@
 """The outcome of `compare`, as numbers, tables and plots."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from calibration.advice import misfit_warning
 from calibration.comparison import Comparison
+from calibration.metrics import MetricPair, PairedMetrics, paired_metrics
 from calibration.verdict import Match
 from nanotwin.report import Page
-from nanotwin.report.text_tables import Table, error_key, is_list, settings_table
+from nanotwin.report.text_tables import Table, settings_table
 from nanotwin.result import NOTEBOOK_ROWS, REPORT_ROWS
-from protocols.experiment import Analysis
 from protocols.units import format_quantity
+from twin.device import Twin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
-
-
-# A longer list is a trace, which the plots show.
-_LONGEST_METRIC_LIST = 24
-_CONDITIONS = ("bias", "frequency", "wait", "temperature")
 
 
 class ComparisonResult:
@@ -46,37 +40,41 @@ class ComparisonResult:
     def warnings(self) -> list[str]:
         """What a reader of these numbers must know."""
         misfit = [] if self.fits else [misfit_warning(self._comparison, ())]
-        return misfit + self._comparison.warnings
+        return misfit + self._comparison.warnings + self._metrics.warnings
 
     @property
     def points(self) -> list[dict[str, Any]]:
-        """The conditions of each point, and the readings that the verdict rests on, in A."""
+        """The conditions of each point, and the readings that the verdict rests on."""
         names, matches = self._comparison.data.names, self._comparison.matches
         return [_point(names[match.observation.source], match) for match in matches]
 
-    @cached_property
-    def metrics(self) -> list[dict[str, Any]]:
+    @property
+    def metrics(self) -> list[MetricPair]:
         """Each metric of the protocol from the data and from the twin, with errors."""
-        rows: list[dict[str, Any]] = []
-        data = self._comparison.data
-        for source, (record, name) in enumerate(zip(data.records, data.names, strict=True)):
-            own = [each for each in self._comparison.matches if each.observation.source == source]
-            # The scores of a search need all its points, and a user's function is not stored.
-            is_whole = len(own) == len(record.points)
-            if record.protocol == "tune" and (
-                not is_whole or record.experiment["task"]["kind"] == "custom"
-            ):
-                continue
-            measured = replace(record, points=[each.observation.point for each in own]).analysis
-            twin = replace(record, points=[each.point for each in own]).analysis
-            numbers = [each.observation.number + 1 for each in own]
-            rows += ({"data": name} | row for row in _paired(measured, twin, numbers))
-        return rows
+        return self._metrics.pairs
+
+    @property
+    def points_used(self) -> list[dict[str, str | int]]:
+        """For each record, how many points or excerpts were `available` and how many `used`."""
+        return [usage._asdict() for usage in self._comparison.data.usage]
+
+    @property
+    def cost(self) -> float:
+        """The nominal seconds of one core that the comparison took."""
+        return self._comparison.cost
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
         verdict = self._comparison.verdict
-        keys = ("reduced_chi_square", "fits", "warnings", "points", "metrics")
+        keys = (
+            "reduced_chi_square",
+            "fits",
+            "warnings",
+            "points",
+            "metrics",
+            "points_used",
+            "cost",
+        )
         return {key: getattr(self, key) for key in keys} | vars(verdict)
 
     def to_dataframe(self) -> "DataFrame":
@@ -94,7 +92,7 @@ class ComparisonResult:
     def save_report(self, path: Path | str) -> Path:
         """Write the verdict, tables and plots to a new, self-contained HTML page."""
         page = self._page(REPORT_ROWS)
-        add_twin(page, self._comparison)
+        add_twin(page, self._comparison.twin)
         return page.save(path)
 
     def __repr__(self) -> str:
@@ -102,6 +100,10 @@ class ComparisonResult:
 
     def _repr_html_(self) -> str:
         return self._page(NOTEBOOK_ROWS).html(fragment=True)
+
+    @cached_property
+    def _metrics(self) -> PairedMetrics:
+        return paired_metrics(self._comparison)
 
     def _page(self, max_rows: int) -> Page:
         page = Page("Data and twin")
@@ -140,12 +142,12 @@ def metric_tables(compared: ComparisonResult, max_rows: int) -> list[Table]:
     return tables
 
 
-def add_twin(page: Page, comparison: Comparison) -> None:
+def add_twin(page: Page, twin: Twin) -> None:
     """Add the settings of the twin to a page."""
-    page.table(*settings_table(comparison.twin.settings(), "The twin, in SI units"))
+    page.table(*settings_table(twin.settings(), "The twin, in SI units"))
 
 
-def _cells(row: Mapping[str, Any]) -> list[str]:
+def _cells(row: MetricPair) -> list[str]:
     return [
         row["conditions"] if row["point"] is None else f"{row['point']}: {row['conditions']}",
         row["metric"],
@@ -158,6 +160,7 @@ def _cells(row: Mapping[str, Any]) -> list[str]:
 def _point(name: str, match: Match) -> dict[str, Any]:
     observation = match.observation
     probe = observation.probe
+    has_bias = probe.is_direct and probe.stimulus.roles.input is not None
     columns = {
         "name": probe.names,
         "measured": observation.value.tolist(),
@@ -170,65 +173,16 @@ def _point(name: str, match: Match) -> dict[str, Any]:
     return {
         "data": name,
         "point": observation.number + 1,
-        "bias": probe.stimulus.drive.extremes()[0] if probe.is_direct else None,
+        "bias": probe.stimulus.drive.extremes()[0] if has_bias else None,
         "frequency": probe.frequency,
         "controls": list(probe.stimulus.controls),
+        "voltages": probe.stimulus.levels,
+        "output": probe.stimulus.roles.output,
+        "unit": probe.quantity.unit,
+        "start": observation.start,
         "temperature": match.point.trace.temperature,
         "readings": [dict(zip(columns, row, strict=True)) for row in rows],
     }
-
-
-def _paired(measured: Analysis, twin: Analysis, numbers: Sequence[int]) -> Iterator[dict[str, Any]]:
-    """Yield every metric that has an error, from both analyses of the points with these numbers."""
-    units = measured.units
-    pairs: list[tuple[int | None, Any, Any]] = [(None, measured.summary, twin.summary)]
-    if len(measured.points) == len(twin.points):
-        # The rows of a waveform are its samples, and those of a search its evaluations.
-        if len(numbers) != len(twin.points):
-            numbers = range(1, len(twin.points) + 1)
-        pairs[:0] = zip(numbers, measured.points, twin.points, strict=True)
-    for number, row, twin_row in pairs:
-        stated = [key for key in _CONDITIONS if isinstance(row.get(key), float)]
-        conditions = ", ".join(format_quantity(row[key], units.get(key, "")) for key in stated)
-        theirs = _metrics(twin_row, units)
-        for metric, (value, error, unit) in _metrics(row, units).items():
-            twin_value, twin_error, _ = theirs.get(metric, (math.nan, math.nan, unit))
-            if math.isnan(value) and math.isnan(twin_value):
-                continue
-            difference, both = value - twin_value, math.hypot(error, twin_error)
-            if unit == "rad" and math.isfinite(difference):
-                difference = math.remainder(difference, math.tau)
-            yield {
-                "point": number,
-                "conditions": "summary" if number is None else conditions,
-                "metric": metric,
-                "unit": unit,
-                "measured": value,
-                "measured_error": error,
-                "twin": twin_value,
-                "twin_error": twin_error,
-                "residual": difference / both if both > 0 else math.nan,
-            }
-
-
-def _metrics(
-    row: Mapping[str, Any], units: Mapping[str, str]
-) -> dict[str, tuple[float, float, str]]:
-    """Return value, error and unit by name; the entries of a list are numbered from 1."""
-    found = {}
-    for key, value in row.items():
-        if (errors := error_key(key, row)) is None:
-            continue
-        entries = {key: (value, row[errors])}
-        if is_list(value):
-            name = errors.removesuffix("_errors").removesuffix("_error")
-            pairs = zip(value, row[errors], strict=True)
-            short = len(value) <= _LONGEST_METRIC_LIST
-            entries = {f"{name} {at}": pair for at, pair in enumerate(pairs, start=1) if short}
-        for name, pair in entries.items():
-            number, error = (math.nan if part is None else float(part) for part in pair)
-            found[name] = (number, error, units.get(key, ""))
-    return found
 
 
 Compared = ComparisonResult

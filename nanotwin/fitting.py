@@ -1,16 +1,19 @@
 """Compare data with a twin, and fit a twin to data."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from calibration import comparison, fit
+from calibration.budget import Account
 from calibration.choices import build_space
-from calibration.data import Data, gather
-from calibration.parameters import SETUP, Named, Quantity, read_bounds, read_named, read_number
+from calibration.comparison import compare_data
+from calibration.fit import FitResources
+from calibration.fits import plan_fits, run_fits
+from calibration.loading import gather_within, load_distinct, read_added_errors, read_budget
+from calibration.networks import with_lattice
+from calibration.parameters import SETUP, Named, Quantity, read_bounds, read_named
+from calibration.threads import thread_mapper
 from nanotwin.calibrated import CalibrationResult
 from nanotwin.cluster import open_mapper
 from nanotwin.compared import ComparisonResult
@@ -18,8 +21,6 @@ from nanotwin.loading import load_device
 from nanotwin.report import require_new
 from nanotwin.result import Result
 from protocols.errors import InputError
-from protocols.importers import load_data
-from protocols.measurement import Mapper
 from protocols.records import Record
 from protocols.runner import Progress
 from twin.device import Twin
@@ -51,9 +52,11 @@ def compare(
         Values of "offset", "stray_capacitance", "gain" (a factor) or "electron_temperature",
         in place of what the records state.
     noise, tolerance
-        An error in A and a relative error, added in quadrature to those of the data.
+        An error in A and a relative error, added in quadrature to those of the data. For data
+        that read a voltage, give the noise with its unit, such as "10 uV".
     budget
-        About the most to simulate, in seconds of one core.
+        For all the work, in seconds of one core. If it cannot pay for every point, an even part
+        of them is replayed, with a warning.
     workers
         Threads to use; by default all cores.
     progress
@@ -62,12 +65,13 @@ def compare(
     setup = read_named(assume or {}, SETUP)
     if missing := [name for name, value in setup.items() if value is None]:
         raise InputError(f'assume: {missing[0]} has no value; write it like offset="2 pA".')
-    seconds = _read_budget(budget)
+    account, added = Account(read_budget(budget)), read_added_errors(noise, tolerance)
     twin = Twin(_description(device, workers), workers=workers)
-    gathered = _gather(data, comparison.MOST_POINTS, noise, tolerance)
+    gathered = gather_within(load_records(data, twin), added, account)
     tick = _Counter(progress, len(gathered.observations))
     values = {name: value for name, value in setup.items() if value is not None}
-    return ComparisonResult(comparison.compare_data(gathered, twin, values, seconds, tick))
+    compared = compare_data(gathered, twin, values, account, tick)
+    return ComparisonResult(replace(compared, cost=account.spent))
 
 
 def calibrate(
@@ -108,9 +112,11 @@ def calibrate(
     effective
         Also fit the mean of random networks, with errors that include their scatter.
     noise, tolerance
-        An error in A and a relative error, added in quadrature to those of the data.
+        An error in A and a relative error, added in quadrature to those of the data. For data
+        that read a voltage, give the noise with its unit, such as "10 uV".
     budget
-        About the most to simulate for each fit, in seconds of one core.
+        For all the work, in seconds of one core. If it is below the least that gives a result,
+        a warning in the log says beforehand what the fit will cost.
     workers
         Threads to use; by default all cores.
     scheduler
@@ -119,24 +125,33 @@ def calibrate(
         Called with the trials done and the trials expected.
     """
     choices = read_named(fix), read_named(free), read_bounds(bounds or {})
-    seconds = _read_budget(budget)
+    account, added = Account(read_budget(budget)), read_added_errors(noise, tolerance)
     starts = _starts(_description(device, workers), lattices)
-    gathered = fit.without_clipped(_gather(data, fit.MOST_POINTS, noise, tolerance))
-    plans = [(start, build_space(gathered, start, *choices)) for start in starts]
+    records = load_records(data, Twin(starts[0]))
+    gathered = gather_within(records, added, account).without_clipped()
+    networks = [(start, build_space(gathered, start, *choices)) for start in starts]
     if out is not None:
         require_new(Path(out))
-    steps = sum(fit.fit_size(gathered, *plan) for plan in plans) * (1 + effective)
-    with _mapper(scheduler, workers) as mapper:
-        work = fit.FitResources(seconds, mapper, workers, _Counter(progress, steps))
-        fits = [fit.fit(gathered, *plan, work) for plan in plans]
-        best = min(range(len(fits)), key=lambda at: fits[at].comparison.verdict.reduced_chi_square)
-        ensemble = (
-            fit.fit_effective(gathered, *plans[best], fits[best], work) if effective else None
-        )
-    result = CalibrationResult(fits[best], fits, ensemble)
+    with thread_mapper(workers) if scheduler is None else open_mapper(scheduler) as mapper:
+        plans = plan_fits(gathered, networks, account, effective=effective)
+        tick = _Counter(progress, sum(plan.trials for plan in plans) * (1 + effective))
+        work = FitResources(mapper, workers, tick)
+        result = CalibrationResult(run_fits(gathered, plans, account, work, effective=effective))
     if out is not None:
         result.save(out)
     return result
+
+
+def load_records(data: Source | Sequence[Source], twin: Twin) -> list[Record]:
+    """Return the records of results, files and tables, whose headings name a twin's electrodes."""
+    sources: list[Record | os.PathLike[str] | str] = []
+    for source in data if isinstance(data, list | tuple) else [data]:
+        if not isinstance(source, Result | Record | os.PathLike | str):
+            raise InputError(
+                f"Data are a Result, or a record's or table's path, not {source!r:.60}."
+            )
+        sources.append(source.record if isinstance(source, Result) else source)
+    return load_distinct(sources, twin)
 
 
 @dataclass
@@ -168,58 +183,8 @@ def _description(device: Twin | Path | str | None, workers: int | None) -> TwinS
 
 
 def _starts(start: TwinSettings, lattices: Iterable[int]) -> list[TwinSettings]:
+    if start.fit is not None:
+        # The members of a per-element fit would not follow the factors that this fit applies.
+        start = start.replace(fit=None)
     sizes = list(dict.fromkeys(lattices if isinstance(lattices, Iterable) else [lattices]))
-    return [start.replace(network=start.network.replace(lattice=size)) for size in sizes] or [start]
-
-
-def _read_budget(budget: Quantity) -> float:
-    seconds = read_number("budget", budget, "s")
-    if seconds <= 0:
-        raise InputError(f'budget: {budget!r} is not above zero; write it like "120 s".')
-    return seconds
-
-
-def _gather(
-    data: Source | Sequence[Source], most_points: int, noise: Quantity, tolerance: float
-) -> Data:
-    added, relative = read_number("noise", noise, "A"), read_number("tolerance", tolerance, "")
-    if not 0 <= added <= 1:
-        raise InputError(f'noise: {noise!r} is not between 0 and 1 A; write it like "0.2 pA".')
-    if not 0 <= relative < 1:
-        raise InputError(f"tolerance: {tolerance!r} is not between 0 and 1; write 0.02 for 2 %.")
-    sources = list(data) if isinstance(data, list | tuple) else [data]
-    if not sources:
-        raise InputError("No data were given; name at least one run record or table.")
-    records: list[Record] = []
-    seen: set[object] = set()
-    for source in sources:
-        if not isinstance(source, Result | Record | os.PathLike | str):
-            raise InputError(
-                f"Data are a Result, or a record's or table's path, not {source!r:.60}."
-            )
-        record = load_data(source.record if isinstance(source, Result) else source)
-        # A copy of a record keeps its identity, while a table gets a new one each time.
-        identities = {record.identity, record.path.resolve() if record.path else record.identity}
-        if identities & seen:
-            raise InputError(
-                f"{record.path or 'A run'} is given twice, which would make the errors too small; "
-                "give it once."
-            )
-        records.append(record)
-        seen |= identities
-    return gather(records, most_points, added, relative)
-
-
-@contextmanager
-def _mapper(scheduler: str | None, workers: int | None) -> Iterator[Mapper]:
-    """Give a `map` over a cluster, or else over threads: the kernel runs without Python's lock."""
-    if scheduler is not None:
-        with open_mapper(scheduler) as mapper:
-            yield mapper
-        return
-    # More threads than this only queue for the Python between the kernel's calls.
-    pool = ThreadPoolExecutor(workers or min(os.cpu_count() or 1, 8))
-    try:
-        yield pool.map
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return [start.replace(network=with_lattice(start.network, size)) for size in sizes] or [start]

@@ -55,11 +55,11 @@ def command(
     effective
         Also give parameters whose errors include random offset charges and unequal junctions.
     noise
-        An error added to every current, such as "0.2 pA".
+        An error added to every reading, such as "0.2 pA", or "10 uV" for voltages.
     tolerance
-        A relative error added to every current, such as 0.02.
+        A relative error added to every reading, such as 0.02.
     budget
-        About the most to simulate for each fit, in time of one core.
+        For all the work, in time of one core. If it is too small, the cost is said beforehand.
     workers
         Threads to use; by default all cores.
     scheduler
@@ -70,6 +70,7 @@ def command(
     from nanotwin.api import fresh_record_path
     from nanotwin.fitting import calibrate
     from nanotwin.report import fresh_path, require_new
+    from protocols.records.files import beside
 
     out = out or fresh_record_path("fitted").with_suffix(".toml")
     if report is not None:
@@ -101,8 +102,11 @@ def command(
         output.print_text(str(result))
     output.print_warnings(result.warnings)
     output.print_note(f"Saved {out}")
+    if result.next_measurement is not None:
+        experiment = result.save_next_measurement(fresh_path(beside(out, "_next.toml")))
+        output.print_note(f"Saved {experiment}, the measurement that tells the solutions apart")
     if report is not None or not no_report:
-        page = result.save_report(report or fresh_path(out.with_suffix(".html")))
+        page = result.save_report(report or fresh_path(beside(out, ".html")))
         output.print_note(f"Saved {page}")
 
 

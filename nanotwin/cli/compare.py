@@ -37,11 +37,11 @@ def command(
         NAME=VALUE for offset, stray_capacitance, gain or electron_temperature, such as
         offset=2pA. May be repeated.
     noise
-        An error added to every current, such as "0.2 pA".
+        An error added to every reading, such as "0.2 pA", or "10 uV" for voltages.
     tolerance
-        A relative error added to every current, such as 0.02.
+        A relative error added to every reading, such as 0.02.
     budget
-        About the most to simulate, in time of one core.
+        For all the work, in time of one core. If it cannot pay for every point, a part is used.
     workers
         Threads to use; by default all cores.
     json

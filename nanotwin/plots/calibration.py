@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,8 +15,10 @@ _MOST_PANELS = 6
 _LEVELS = (0.95, 0.68)
 
 
-def figures(estimates: Estimates) -> dict[str, Figure]:
+def figures(estimates: Estimates, rivals: Sequence[Mapping[str, float]] = ()) -> dict[str, Figure]:
     """Return the regions of the most strongly correlated pairs of constrained parameters."""
+    if rivals:
+        return {"Solutions that the data cannot tell apart": _solutions(estimates, rivals)}
     names = estimates.free_names
     known = [at for at, name in enumerate(names) if estimates.parameters[name].constrained]
     pairs = sorted(itertools.combinations(known, 2), key=lambda at: -abs(estimates.correlation[at]))
@@ -45,3 +48,20 @@ def figures(estimates: Estimates) -> dict[str, Figure]:
     for panel in axes.flat[len(pairs) :]:
         panel.set_visible(False)
     return {"Confidence regions of 68 % and 95 %, with standard errors": figure}
+
+
+def _solutions(best: Estimates, rivals: Sequence[Mapping[str, float]]) -> Figure:
+    """Draw each parameter of each solution; ellipses would not describe separate minima."""
+    names = best.free_names
+    figure, axes = new_figure(1, len(names), size=(1 + 2.6 * len(names), 3.1), squeeze=False)
+    labels = ["best", *(f"rival {number + 1}" for number in range(len(rivals)))]
+    for panel, name in zip(axes.flat, names, strict=True):
+        fitted, label = best.parameters[name], name.replace("_", " ").capitalize()
+        values = np.array([fitted.value, *(rival[name] for rival in rivals)])
+        scale = si_axis(panel, "y", label, values, fitted.unit or "1")
+        error = fitted.error / scale if math.isfinite(fitted.error) else None
+        panel.errorbar(labels[0], values[0] / scale, error, color=COLOURS[0], **POINTS)
+        panel.plot(labels[1:], values[1:] / scale, "o", color=COLOURS[1])
+        panel.margins(x=0.15)
+        panel.tick_params("x", labelrotation=45)
+    return figure
