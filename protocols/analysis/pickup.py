@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from protocols.analysis.mains import MAINS, MainsSearch, Overlap
 from protocols.analysis.raw import Stretch, harmonic_basis, stretches
-from protocols.analysis.raw_fit import Fit, polynomials
+from protocols.analysis.raw_fit import Fit, polynomials, solve
 from protocols.arrays import Floats
 from protocols.signals import Sinusoid
 
@@ -84,6 +84,7 @@ def clean_record(
     frequency: float | None = None,
     resting: NDArray[np.bool_] | None = None,
     mains: Sequence[float] = MAINS,
+    cuts: Sequence[float] = (),
 ) -> Cleaned:
     """Take mains pick-up and drift out of one of many shots, whose scatter then gives the errors.
 
@@ -98,6 +99,9 @@ def clean_record(
         are fitted. With neither, nothing is known to be pick-up, and nothing is taken out.
     mains
         The nominal frequencies to look for, in Hz.
+    cuts
+        If the trace holds many shots of pulses: the times that part them, in s. Each shot then
+        bears its own share of the fit's error, so that their scatter shows it.
     """
     cleaned, overlaps = np.array(values, dtype=float), set()
     if frequency is not None:
@@ -113,7 +117,7 @@ def clean_record(
     elif resting is not None:
         finest = min(float(time[-1] - time[0]) / 2000, 1e-3)
         for stretch in stretches(time, np.where(resting, values, np.nan), finest, finest):
-            cleaned[stretch.rows] -= _pickup_at_rest(stretch, time[stretch.rows], mains)
+            cleaned[stretch.rows] -= _pickup_at_rest(stretch, time[stretch.rows], mains, cuts)
     return Cleaned(cleaned, overlaps)
 
 
@@ -125,7 +129,9 @@ def at_rest(time: Floats, is_pulsed: NDArray[np.bool_], lead: float = 0.0) -> ND
     return time > np.append(-math.inf, np.maximum.accumulate(2 * stops - starts))[begun]
 
 
-def _pickup_at_rest(stretch: Stretch, time: Floats, mains: Sequence[float]) -> Floats:
+def _pickup_at_rest(
+    stretch: Stretch, time: Floats, mains: Sequence[float], cuts: Sequence[float]
+) -> Floats:
     """Return the mains and the linear drift at some times, from the bins that are not NaN."""
     kept = np.isfinite(stretch.values)
     if kept.sum() < _LEAST_BINS_AT_REST:
@@ -139,8 +145,28 @@ def _pickup_at_rest(stretch: Stretch, time: Floats, mains: Sequence[float]) -> F
     if rest.duration > _MANY_SHOTS:
         search.add_lines_that_would_leak()
     fit = search.with_free_frequency()
+    pickup = _mains_by_shot(fit, time, cuts)
     if rest.duration < _LEAST_REST * stretch.duration:
-        return fit.mains_at(time)
+        return pickup
     # Only a straight line is safe to carry across the pulses.
     quiet = replace(rest, values=fit.residuals + fit.terms[: 1 + degree] @ design)
-    return fit.mains_at(time) + Fit.of(quiet, design[:2], signal=1, drift=1).drift_at(time)
+    return pickup + Fit.of(quiet, design[:2], signal=1, drift=1).drift_at(time)
+
+
+def _mains_by_shot(fit: Fit, time: Floats, cuts: Sequence[float]) -> Floats:
+    """Return the mains as each shot's own rest tells it; on average, that is the whole fit's."""
+    inner = [cut for cut in cuts if time[0] < cut < time[-1]]
+    if not (inner and fit.frequencies):
+        return fit.mains_at(time)
+    shots = np.searchsorted(inner, fit.stretch.time)
+    moments = np.array(
+        [np.bincount(shots, row, len(inner) + 1) for row in fit.design * fit.residuals]
+    )
+    shifts = (len(inner) + 1) * solve(fit.gram, moments.astype(float)).T
+    times = np.split(time, np.searchsorted(time, inner))
+    return np.concatenate(
+        [
+            replace(fit, terms=fit.terms + shift).mains_at(own)
+            for shift, own in zip(shifts, times, strict=True)
+        ]
+    )

@@ -45,12 +45,15 @@ class Charges(NamedTuple):
         The integral above the baseline during each pulse; shape (2, 1 + batches).
     baseline
         The level before the first pulse.
+    after
+        All charge after the second pulse, without the stated chain.
     unexplained
-        Charge after a pulse that could not be accounted for, and may have its twin in `pulses`.
+        The part of it that was not accounted for, by which each of `pulses` may be wrong.
     """
 
     pulses: Floats
     baseline: Floats
+    after: Floats
     unexplained: Floats
 
 
@@ -70,17 +73,17 @@ class PulseResponse:
         lead = self._between(-math.inf, rise)
         baseline = self._integral(recorded, lead) / (self._widths[lead].sum() or math.inf)
         values = self._without_chain(recorded - baseline[:, np.newaxis])
-        nothing = np.zeros(len(values))
+        after = self._integral(values, self._after(0.0)[1])
         # A device that counts electrons has no leads, and a floating output is slow by itself.
         if self.trace.resolution or self.trace.quantity is not Observable.CURRENT:
-            return Charges(self._in_pulses(values), baseline, nothing)
+            return Charges(self._in_pulses(values), baseline, after, np.zeros_like(after))
         blanking = self.timing.blanking
         reach = blanking + EDGE_SHARE * (fall - rise - blanking)
         if self._has_edge(last_fall + blanking) and self._after(reach)[1].any():
             pulses, unexplained = self._with_falling_edges(values, reach)
         else:
             pulses, unexplained = self._from_coarse_samples(values)
-        return Charges(pulses, baseline, unexplained)
+        return Charges(pulses, baseline, after, unexplained)
 
     def _with_falling_edges(self, values: Floats, reach: float) -> tuple[Floats, Floats]:
         """Count each falling edge with its pulse, above a line through the samples at rest.
@@ -90,15 +93,16 @@ class PulseResponse:
         """
         rise, fall, second_rise, last_fall = self.timing.edges
         late = self._after(reach)
-        rest = self._between(-math.inf, rise) | late[0] | late[1]
-        level = self._without_line(values, rest)
-        if not self._is_at_rest(level, rest, self._in_pulses(level)):
+        lead, later = self._between(-math.inf, rise), self._after(2 * reach - self.timing.blanking)
+        # The last trace of an edge would tilt the line, so it starts later if it can.
+        level = self._without_line(values, lead | (later if later[1].any() else late).any(axis=0))
+        if not self._is_at_rest(level, lead | late.any(axis=0), self._in_pulses(level)):
             return self._in_pulses(values), self._integral(values, self._after(0.0)[1])
         edges = self._after(self.timing.blanking) & ~late
         pulses = self._in_pulses(level) + [self._integral(level, one) for one in edges]
         # After a short wait, the first falling edge reaches into the second pulse.
         overlap = min(max(second_rise - fall, self.timing.blanking), reach)
-        beyond = self._between(last_fall + overlap, last_fall + 2 * reach)
+        beyond = self._between(last_fall + overlap, last_fall + 2 * reach - self.timing.blanking)
         return pulses, self._integral(level, beyond)
 
     def _from_coarse_samples(self, values: Floats) -> tuple[Floats, Floats]:

@@ -40,7 +40,9 @@ def _leftover_warning(points: Sequence[Point], timings: Sequence[Pulses]) -> lis
         noise = _NOTABLE * total if math.isnan(noise) else max(noise, _NEGLIGIBLE * total / 4)
         scores.append(left / noise / chance_limit(len(trace.weights)) if noise else 0.0)
         if abs(left) > total * np.fmax(error / 2, _NEGLIGIBLE):
-            suspects.append((abs(scores[-1]), left, charges.pulses[1, 0], pulses.height))
+            suspects.append(
+                (abs(scores[-1]), charges.after[0], charges.pulses[1, 0], pulses.height)
+            )
     if not suspects:
         return []
     score, left, during, height = max(suspects)
@@ -52,9 +54,9 @@ def _leftover_warning(points: Sequence[Point], timings: Sequence[Pulses]) -> lis
     return [
         f"{_rounded(left, 'C')} reaches the output after the second pulse, against "
         f"{_rounded(during, 'C')} during it. Stray capacitance{stray}, drift or a slow amplifier "
-        "then distorts the output PPR beyond its error, unless the chip itself discharges. State "
-        "`stray_capacitance` and the amplifier's `bandwidth` in the rig file or on import, or use "
-        "wider pulses."
+        "then distorts the output PPR, unless the chip itself discharges; its error has been "
+        "widened. State `stray_capacitance` and the amplifier's `bandwidth` in the rig file or on "
+        "import, or use wider pulses."
     ]
 
 

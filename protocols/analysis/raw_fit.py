@@ -90,7 +90,7 @@ def solve(gram: Floats, moments: Floats) -> Floats:
 def sines(time: Floats, frequencies: Sequence[float]) -> Floats:
     """Return a sine and a cosine row for each frequency."""
     angles = 2 * math.pi * np.outer(frequencies, time)
-    return np.stack([np.sin(angles), np.cos(angles)], axis=1).reshape(-1, len(time))
+    return np.stack([np.sin(angles), np.cos(angles)], axis=1).reshape(2 * len(angles), len(time))
 
 
 def _position(stretch: Stretch, time: Floats) -> Floats:

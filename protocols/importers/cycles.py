@@ -18,7 +18,7 @@ from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.formats.wording import option
 from protocols.importers.channels import Channels
-from protocols.importers.pulses import PulsePair
+from protocols.importers.pulses import PulsePair, find_pairs
 from protocols.importers.shots import sample_bounds
 from protocols.measurement import Point
 from protocols.signals import Piecewise, Sinusoid
@@ -122,9 +122,12 @@ def _cleaned(part: Channels, pair: PulsePair) -> Floats:
     if part not in _CLEANED:
         is_pulsed = (part.recorded_drive - pair.base) / (pair.level - pair.base) > 0.5
         resting = at_rest(part.times, is_pulsed, pair.transition)
-        _CLEANED[part] = clean_record(
-            part.times, part.current, resting=resting, mains=_mains(part)
-        ).values
+        pairs = find_pairs(part.times, part.recorded_drive)
+        cuts = [one.edges[-1] + one.tail for one in pairs[:-1]]
+        found = clean_record(
+            part.times, part.current, resting=resting, mains=_mains(part), cuts=cuts
+        )
+        _CLEANED[part] = found.values
     return _CLEANED[part]
 
 

@@ -1,9 +1,9 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-import nanotwin
 from protocols.experiments.dc import DC
 from protocols.experiments.paired_pulse import PairedPulse
 from protocols.experiments.sine import Sine
@@ -91,6 +91,12 @@ def test_pulses_in_blockade_end_at_the_first_look():
 
 def test_a_small_budget_finds_a_current_that_the_first_look_misses():
     experiment = DC(bias="4 mV", temperature="48 K", budget="2 s", precision=0.1)
-    (point,) = nanotwin.run(experiment).points
-    assert point["current_bound"] is None
-    assert point["current"] > 5 * point["current_error"]
+    twin = Twin(workers=1)
+
+    (point,) = measure_all(experiment, twin)
+
+    first_look = replace(point, trace=twin.acquire(point.stimulus))
+    missed, found = experiment.analyse([first_look, point]).points
+    assert missed["current_bound"] is not None
+    assert found["current_bound"] is None
+    assert found["current"] > 5 * found["current_error"]
