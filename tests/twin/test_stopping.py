@@ -118,7 +118,7 @@ def test_the_first_compilation_happens_in_a_subprocess(mocker, monkeypatch, tmp_
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     uncached = numba.njit(cache=True)(threads.simulate.py_func)
     mocker.patch("twin.threads.simulate", uncached)
-    mocker.patch("twin.threads.in_subprocess", side_effect=KeyboardInterrupt)
+    mocker.patch("twin.compiling.in_subprocess", side_effect=KeyboardInterrupt)
     with pytest.raises(KeyboardInterrupt):
         Twin().acquire(SHORT)
     assert not uncached.signatures
