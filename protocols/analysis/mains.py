@@ -16,6 +16,8 @@ MAINS_TOLERANCE = 0.1
 """How far a grid usually is from its nominal frequency, at most, in Hz."""
 
 _MAINS_ORDERS = 20
+# Only a line up to this multiple shows which mains a lab has.
+_TELLING_ORDERS = 3
 _LOWEST_ORDERS = 5
 # How far from nominal the mains is looked for, in Hz.
 _SEARCH = 0.5
@@ -114,7 +116,7 @@ class MainsSearch:
             line, frequency = found
             is_first = line.mains not in self._actual
             self._actual.setdefault(line.mains, frequency / line.order)
-            if line.order <= 3:
+            if line.order <= _TELLING_ORDERS:
                 self._seen.add(line.mains)
             self._add(line, is_visible=True)
             if is_first:
@@ -157,6 +159,13 @@ class MainsSearch:
         """A lab has one mains, and its harmonics come with its lowest lines."""
         return line.mains in self._seen if self._seen else line.order == 1
 
+    def _is_plausible(self, line: Line) -> bool:
+        """Before any mains is seen, a high multiple is worth a look only beside a harmonic."""
+        if self._seen:
+            return line.mains in self._seen
+        is_near = self._distance(line) * self._fit.stretch.duration < _LEAKS
+        return line.order <= _TELLING_ORDERS or is_near
+
     def _has_room(self) -> bool:
         return len(self._fit.stretch.time) > len(self._fit.gram) + 8
 
@@ -175,7 +184,7 @@ class MainsSearch:
     def _clearest(self) -> tuple[Line, float] | None:
         """Return the strongest line that stands clear of the noise, if any, and its frequency."""
         lines = [one for one in self._candidates if one not in (*self._lines, *self._confused)]
-        lines = [one for one in lines if not self._seen or one.mains in self._seen]
+        lines = [one for one in lines if self._is_plausible(one)]
         if not lines:
             return None
         fit, best, found = self._fit, 0.0, None
@@ -183,7 +192,11 @@ class MainsSearch:
         for line in sorted(lines, key=lambda line: line.order):
             reach = 0.0 if line.mains in self._actual else line.order * _SEARCH
             frequency, power = spectrum.peak(self._frequency(line), reach)
-            least = _DETECTED * spectrum.noise(frequency) / self._noise_share
+            # The best of many frequencies is higher by chance alone.
+            looks = 1 + 2 * reach * fit.stretch.duration
+            least = (
+                (_DETECTED + 3 * math.log(looks)) * spectrum.noise(frequency) / self._noise_share
+            )
             # Beside a harmonic, the residuals show only the part that the fit has not absorbed.
             if power < least and self._distance(line) * fit.stretch.duration > 1:
                 continue

@@ -62,7 +62,7 @@ def fit_sine(
     degree = min(max(int(periods / 2), 1), _MAX_DRIFT_DEGREE) if periods > 1.1 else 0
     signal = 1 + 2 * count
     degree = min(degree, max(len(angles) - signal - 1, 0))
-    design = np.vstack([harmonic_basis(angles, count), polynomials(stretch, degree)])
+    design = harmonic_basis(angles, count, polynomials(stretch, degree))
     search = MainsSearch(Fit.of(stretch, design, signal, degree), mains, drive.frequency)
     search.add_visible_lines()
     if not is_one_of_many:

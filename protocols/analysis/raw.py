@@ -58,20 +58,27 @@ def stretches(time: Floats, values: Floats, finest: float, shortest: float) -> l
     bounds = size * (np.arange(count + 1) * bins // count)
     parts = []
     for start, stop in pairwise(bounds.tolist()):
-        means = [column[start:stop].reshape(-1, size).mean(axis=1) for column in (time, values)]
+        means = [_binned(column[start:stop], size) for column in (time, values)]
         rows = slice(start, stop if stop < bounds[-1] else len(time))
         parts.append(Stretch(rows, means[0], means[1], size, step))
     return parts
 
 
-def harmonic_basis(angles: Floats, harmonics: int) -> Floats:
-    """Return the rows 1, sin x, cos x, sin 2x, ... at each angle x."""
-    basis = np.empty((2 + 2 * max(harmonics, 1), len(angles)))
-    pairs = basis.reshape(-1, 2, len(angles))
+def _binned(values: Floats, size: int) -> Floats:
+    return values.reshape(-1, size).mean(axis=1) if size > 1 else values
+
+
+def harmonic_basis(angles: Floats, harmonics: int, further: Floats | None = None) -> Floats:
+    """Return the rows 1, sin x, cos x, sin 2x, ... at each angle x, and then any `further` rows."""
+    rows, extra = 2 + 2 * harmonics, 0 if further is None else len(further)
+    basis = np.empty((max(rows, 4) + extra, len(angles)))
+    pairs = basis[: max(rows, 4)].reshape(-1, 2, len(angles))
     pairs[0, 0], pairs[0, 1] = 0.0, 1.0
     pairs[1] = np.sin(angles), np.cos(angles)
     twice_cosine = 2 * pairs[1, 1]
     for order in range(2, harmonics + 1):
         np.multiply(pairs[order - 1], twice_cosine, out=pairs[order])
         pairs[order] -= pairs[order - 2]
-    return basis[1 : 2 + 2 * harmonics]
+    if further is not None:
+        basis[rows : rows + extra] = further
+    return basis[1 : rows + extra]

@@ -24,6 +24,8 @@ _MIN_BLOCKS = 16
 # With fewer, leaving one block out would also take much of the hold on drift and mains.
 _MIN_BLOCKS_IN_A_STRETCH = 4
 _WHOLE_PERIOD = 0.97
+# The mains leaks into a harmonic within so many steps of 1 / duration.
+_LEAKS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +100,13 @@ def fit_harmonics(
     ]
     blocks = [_blocks(periods, math.ceil(MAX_BATCHES / len(parts))) for *_, periods in parts]
     is_short = len(parts) < _MIN_TRACES and sum(blocks) < _MIN_BLOCKS
+    is_long = len(parts) >= _MIN_BLOCKS * len(traces)
     batches, weights, covariances, overlaps = [], [], [], set()
     for (drive, stretch, periods), pieces in zip(parts, blocks, strict=True):
-        fit, found = fit_sine(stretch, drive, count, mains)
+        fit, found = fit_sine(stretch, drive, count, mains, is_one_of_many=is_long)
+        if is_long and not _is_beside_a_harmonic(fit, drive.frequency):
+            # Far from the harmonics, the mains averages out over the rest, which saves the search.
+            mains = ()
         droop = stretch.droop(_orders(count) * drive.frequency)
         batches.append(_block_terms(fit, 1 if is_short else pieces) / droop)
         weights += [periods / len(batches[-1])] * len(batches[-1])
@@ -114,6 +120,12 @@ def fit_harmonics(
         np.sum(covariances, axis=0) / total**2
     )
     return Harmonics(terms, np.full(len(terms), total / len(terms)), True, frozenset(overlaps))
+
+
+def _is_beside_a_harmonic(fit: Fit, frequency: float) -> bool:
+    """Tell whether a fitted line of the mains is close enough to leak into a harmonic."""
+    distances = np.subtract.outer(fit.frequencies, frequency * _orders(fit.signal // 2))
+    return bool(np.any(np.abs(distances) * fit.stretch.duration < _LEAKS))
 
 
 def _orders(count: int) -> Floats:
