@@ -145,14 +145,15 @@ def test_drift_is_fitted_out(tmp_path):
 @pytest.mark.parametrize("periods", [4.5, 20])
 def test_errors_hold_under_flicker_noise(periods):
     time, _, current = sine(173, periods, size=0.0)
-    pulls, trials = [], 40
+    pulls, trials = [], 100
     for seed in range(trials):
         noisy = current + 0.3 * PICO * flicker(seed, len(time))
         terms = fit_harmonics([SineTrace(time, noisy, Sinusoid(0.04, 173, 0, 0.7))], 9).terms
         errors = terms.std(axis=0, ddof=1) / math.sqrt(len(terms))
         pulls.append((terms.mean(axis=0)[1:3] - [4 * PICO, 0]) / errors[1:3])
 
-    assert np.sqrt(np.mean(np.square(pulls))) == approx(1, abs=4 / math.sqrt(4 * trials))
+    assert np.mean(np.abs(pulls) < 2) > 0.9 - 3 * math.sqrt(0.9 * 0.1 / (2 * trials))
+    assert np.std(pulls) > 1 - 4 / math.sqrt(4 * trials)
 
 
 @pytest.mark.parametrize("is_noisy_after", [False, True])
