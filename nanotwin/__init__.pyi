@@ -36,6 +36,7 @@ from nanotwin.live import live_page as live_page
 from nanotwin.live import watch as watch
 from nanotwin.loading import load_device as load_device
 from nanotwin.loading import load_experiment as load_experiment
+from nanotwin.predicting import predict as predict
 from nanotwin.queueing import run_queue as run_queue
 from nanotwin.result import Result as Result
 from nanotwin.studies import reproduce as reproduce

@@ -13,11 +13,14 @@ from calibration.fits import plan_fits, run_fits
 from calibration.loading import gather_within, load_distinct, read_added_errors, read_budget
 from calibration.networks import with_lattice
 from calibration.parameters import SETUP, Named, Quantity, read_bounds, read_named
+from calibration.per_element.fit import DEFAULT_BUDGET, DEFAULT_MEMBERS, Options
 from calibration.threads import thread_mapper
 from nanotwin.calibrated import CalibrationResult
 from nanotwin.cluster import open_mapper
 from nanotwin.compared import ComparisonResult
 from nanotwin.loading import load_device
+from nanotwin.per_element import fit_every_element
+from nanotwin.per_element_result import PerElementResult
 from nanotwin.report import require_new
 from nanotwin.result import Result
 from protocols.errors import InputError
@@ -27,6 +30,8 @@ from twin.device import Twin
 from twin.settings import TwinSettings
 
 Source = Result | Record | Path | str
+
+_UNIFORM_BUDGET = 120.0
 
 
 def compare(
@@ -84,21 +89,26 @@ def calibrate(
     bounds: Mapping[str, Sequence[Quantity]] | None = None,
     lattices: Iterable[int] = (),
     effective: bool = False,
+    per_element: bool = False,
+    members: int | None = None,
+    add_junctions: bool | None = None,
+    resume: bool = False,
     noise: Quantity = 0.0,
     tolerance: float = 0.0,
-    budget: Quantity = 120.0,
+    budget: Quantity | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
-) -> CalibrationResult:
-    """Fit C_ij, C_i and R of a twin to measured data.
+) -> CalibrationResult | PerElementResult:
+    """Fit C_ij, C_i and R of a twin to measured data, or with `per_element` each of its elements.
 
     Parameters
     ----------
     data
         Results, run records or tables, of any mix of protocols.
     device
-        The twin to start from, or the path of its file; by default the 9 x 9 twin.
+        The twin to start from, or the path of its file; by default the 9 x 9 twin, or the 5 x 5
+        one for `per_element`.
     out
         The twin file to create.
     fix, free
@@ -111,12 +121,20 @@ def calibrate(
         Lattice sizes to fit in turn, in place of the start twin's; the best one is returned.
     effective
         Also fit the mean of random networks, with errors that include their scatter.
+    per_element
+        Fit every resistance, offset charge and capacitance to the steady currents of one chip.
+    members
+        How many networks such a fit keeps, whose disagreement gives its errors; by default 8.
+    add_junctions
+        Whether it adds diagonal junctions; by default only if the data need them.
+    resume
+        Go on with such a fit that was interrupted while it made `out`.
     noise, tolerance
         An error in A and a relative error, added in quadrature to those of the data. For data
         that read a voltage, give the noise with its unit, such as "10 uV".
     budget
-        For all the work, in seconds of one core. If it is below the least that gives a result,
-        a warning in the log says beforehand what the fit will cost.
+        For all the work, in seconds of one core: by default 120, or 360 for `per_element`. If it
+        is below the least that gives a result, the log says beforehand what the fit will cost.
     workers
         Threads to use; by default all cores.
     scheduler
@@ -125,11 +143,37 @@ def calibrate(
         Called with the trials done and the trials expected.
     """
     choices = read_named(fix), read_named(free), read_bounds(bounds or {})
-    account, added = Account(read_budget(budget)), read_added_errors(noise, tolerance)
+    usual_budget = DEFAULT_BUDGET if per_element else _UNIFORM_BUDGET
+    account = Account(read_budget(usual_budget if budget is None else budget))
+    added = read_added_errors(noise, tolerance)
+    device = Twin(network={"lattice": 5}) if per_element and device is None else device
     starts = _starts(_description(device, workers), lattices)
-    records = load_records(data, Twin(starts[0]))
+    if per_element and (any(choices) or effective or len(starts) > 1):
+        raise InputError(
+            "A fit of every element frees them all, on one network. Leave out fix, free, bounds "
+            "and effective, and give one lattice at most."
+        )
+    if not per_element and (members is not None or add_junctions is not None or resume):
+        raise InputError(
+            "members, add_junctions and resume belong to a per-element fit; ask for one."
+        )
+    start = Twin(starts[0])
+    records = load_records(data, start)
+    if per_element:
+        count = DEFAULT_MEMBERS if members is None else members
+        return fit_every_element(
+            records,
+            start,
+            None if out is None else Path(out),
+            added,
+            Options(account.budget, count, add_junctions, start.description.seed),
+            resume=resume,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
     gathered = gather_within(records, added, account).without_clipped()
-    networks = [(start, build_space(gathered, start, *choices)) for start in starts]
+    networks = [(each, build_space(gathered, each, *choices)) for each in starts]
     if out is not None:
         require_new(Path(out))
     with thread_mapper(workers) if scheduler is None else open_mapper(scheduler) as mapper:

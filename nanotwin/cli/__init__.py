@@ -31,6 +31,7 @@ _COMMANDS = {
     "import": "Turn files from other lab software into a run record.",
     "compare": "Compare measured data with the twin.",
     "calibrate": "Fit the twin to measured data.",
+    "predict": "Predict the currents of a table of voltages with a fitted twin.",
     "tune": "Search for the control voltages that solve a task.",
     "reproduce": "Repeat the studies of the paper.",
     "design": "Propose a network for a frequency and a kind of memory.",
