@@ -3,24 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from protocols.arrays import Floats
-from protocols.electrodes import PAPER_ELECTRODES, PAPER_ROLES, Roles, require_known
+from protocols.electrodes import PAPER_ROLES, Roles, require_known
 from protocols.errors import InputError
 from protocols.observables import Observable
 from protocols.signals import Constant, Signal, signal_from_dict, signal_to_dict
 
-ELECTRODES = PAPER_ELECTRODES
-INPUT = 0
-CONTROLS = range(1, 7)
-OUTPUT = 7
 MAX_SAMPLES = 1_000_000
-
-ControlName = Literal["U1", "U2", "U3", "U4", "U5", "U6"]
 
 _GROUND = Constant()
 

@@ -67,7 +67,6 @@ def _as_control_sets(value: Any) -> Any:
 ControlSets = Annotated[
     tuple[Controls, ...], Field(min_length=1), BeforeValidator(_as_control_sets)
 ]
-direct_current = mean_response
 
 
 class DC(Static, Referenced):

@@ -19,6 +19,7 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 
+from protocols.analysis.rows import grouped
 from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.measurement import Point
@@ -104,10 +105,19 @@ def _equal_shapes(points: Sequence[Point]) -> list[list[int]]:
     return list(stacks.values())
 
 
-def _arrays_with_means(point: Point) -> dict[str, Floats]:
-    trace = point.trace
-    means = {str(trace.quantity): trace.response, f"{trace.quantity}_error": trace.response_error}
-    return point_arrays(point) | {"time": trace.time} | means
+def _stacked(points: Sequence[Point]) -> dict[str, Floats]:
+    """Return the arrays of equally shaped points, and their means, with a row for each point."""
+    arrays = [point_arrays(point) for point in points]
+    stacks = {name: np.array([each[name] for each in arrays]) for name in arrays[0]}
+    quantity, edges = points[0].trace.quantity, stacks["edges"]
+    means, errors = np.empty((2, *stacks["drive"].shape))
+    # Traces with equal weights are averaged side by side, which is far quicker than one by one.
+    for rows in grouped(range(len(points)), lambda row: stacks["weights"][row].tobytes()).values():
+        batches = {quantity: stacks[BATCHES + quantity][rows].swapaxes(0, 1)}
+        together = replace(points[rows[0]].trace, batches=batches)
+        means[rows], errors[rows] = together.response, together.response_error
+    times = (edges[:, 1:] + edges[:, :-1]) / 2
+    return stacks | {"time": times, str(quantity): means, f"{quantity}_error": errors}
 
 
 def _write_stack(group: h5py.Group, points: Sequence[Point], indices: list[int]) -> None:
@@ -115,16 +125,15 @@ def _write_stack(group: h5py.Group, points: Sequence[Point], indices: list[int])
     descriptions = np.array([to_json(describe_point(point)) for point in members], dtype="S")
     group.create_dataset("point", data=indices, fletcher32=True)
     group.create_dataset("description", data=descriptions, compression="gzip", fletcher32=True)
-    first = _arrays_with_means(members[0])
+    first = {name: stack[0] for name, stack in _stacked(members[:1]).items()}
     rows = min(max(_CHUNK_NUMBERS // max(array.size for array in first.values()), 1), len(members))
     for name, array in first.items():
         shape, chunks = (len(members), *array.shape), (rows, *array.shape)
         dataset = group.create_dataset(name, shape, "f8", chunks=chunks, fletcher32=True)
         _label(dataset, units=_ARRAY_UNITS[name])
     for start in range(0, len(members), rows):
-        slab = [_arrays_with_means(point) for point in members[start : start + rows]]
-        for name in first:
-            group[name][start : start + rows] = np.array([arrays[name] for arrays in slab])
+        for name, stack in _stacked(members[start : start + rows]).items():
+            group[name][start : start + rows] = stack
 
 
 def _write_raw(group: h5py.Group, raw: Mapping[str, RawArray]) -> list[dict[str, str]]:

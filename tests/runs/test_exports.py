@@ -2,6 +2,7 @@
 
 import re
 
+import h5py
 import numpy as np
 import pytest
 
@@ -80,3 +81,14 @@ def test_a_bad_format_or_width_is_refused(measured_map, tmp_path, name, width):
     with pytest.raises(nanotwin.InputError):
         measured_map.save_figures(tmp_path / name, width)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_means_in_a_record_are_those_of_each_trace(tmp_path):
+    twin = nanotwin.Twin(network={"lattice": 3})
+    iv = nanotwin.DC(bias=[0.03, 0.04, 0.09, 0.1], hold="20 ns", precision=0.02)
+    traces = nanotwin.run(iv, twin, tmp_path / "iv.h5").traces
+    assert len({trace.weights.tobytes() for trace in traces}) > 1
+    with h5py.File(tmp_path / "iv.h5") as file:
+        for name in ("time", "current", "current_error"):
+            expected = [getattr(trace, name) for trace in traces]
+            assert np.allclose(file["traces/0"][name], expected, rtol=1e-9, atol=0)
