@@ -11,7 +11,7 @@ from instruments.chain import ChainSettings, SignalChain
 from instruments.dry_run_report import summarise
 from instruments.rig import Readout, Rig
 from instruments.rig.amplifier import annotate, best_range
-from instruments.rig.instrument_settings import AmplifierTable
+from instruments.rig.amplifier_settings import AmplifierTable
 from instruments.rig.playback import largest_difference, steepest_slope
 from protocols.device import Capabilities, Device
 from protocols.errors import InputError

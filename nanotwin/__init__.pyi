@@ -26,6 +26,7 @@ from instruments.rig.assembly import as_thermometer as as_thermometer
 from instruments.rig.assembly import make_rig as make_rig
 from nanotwin.api import open_run as open_run
 from nanotwin.api import run as run
+from nanotwin.checking import check as check
 from nanotwin.describing import describe as describe
 from nanotwin.designing import design as design
 from nanotwin.estimating import estimate as estimate

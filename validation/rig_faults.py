@@ -1,6 +1,6 @@
 """Inject each fault at each message of a run on the virtual lab, and follow the advice given.
 
-python -m validation.rig_faults [--stride N] [--odd-stride N] [--first N] [FAULT ...]
+python -m validation.rig_faults [--stride N] [--odd-stride N] [--first N] [--start TEXT] [FAULT ...]
 
 Every message of the last ramp is struck, whatever the stride.
 """
@@ -22,13 +22,14 @@ def main() -> int:
     parser.add_argument("--stride", type=int, default=1, help="try every so many messages")
     parser.add_argument("--odd-stride", type=int, default=10, help="the same for the odd starts")
     parser.add_argument("--first", type=int, default=0, help="the first message to try")
+    parser.add_argument("--start", default="", help="only the starts whose name holds this")
     options = parser.parse_args()
     if unknown := set(options.faults) - set(FAULTS):
         parser.error(f"no fault is named {unknown.pop()}")
     faults = [fault for fault in FAULTS if fault in options.faults or not options.faults]
     logging.disable(logging.WARNING)
     total: Counter[str] = Counter()
-    for start in STARTS:
+    for start in [name for name in STARTS if options.start in name]:
         with tempfile.TemporaryDirectory() as folder:
             clean = run_with_fault(None, 0, Path(folder) / "clean.h5", start)
             count, is_usual = len(clean.messages), not STARTS[start].is_odd

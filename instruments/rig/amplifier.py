@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from instruments.drivers import Amplifier
-from instruments.rig.instrument_settings import AmplifierTable
+from instruments.rig.amplifier_settings import AmplifierTable
 from instruments.rig.link import Link, Pause
 from instruments.rig.readout import varies
 from instruments.rig.settings import RigSettings

@@ -36,7 +36,7 @@ _SINE_REPEATS = 4
 
 
 @dataclass(frozen=True)
-class Survey:
+class Inspection:
     """What is on the links. Outputs are in V at the chip; faults are by instrument."""
 
     identities: dict[str, str | None]
@@ -73,7 +73,7 @@ class ChainMeasurement:
     calibration: Estimate
 
 
-def survey(settings: RigSettings) -> Survey:
+def inspect_rack(settings: RigSettings) -> Inspection:
     """Identify every instrument and read every electrode, changing no output."""
     rack = Rack(settings, time.sleep)
     with rack.locked():
@@ -83,7 +83,11 @@ def survey(settings: RigSettings) -> Survey:
     warnings = [*idle_warnings(settings), *rack.live]
     if rack.live or rack.unread:
         warnings.append(f"To bring every electrode to zero, {WAY_TO_ZERO}.")
-    return Survey(identities, outputs, rack.faults, warnings)
+    return Inspection(identities, outputs, rack.faults, warnings)
+
+
+# Their names in release 0.1.
+Survey, survey = Inspection, inspect_rack
 
 
 def resistor_roles(

@@ -281,21 +281,34 @@ def move(
 def shut_down(electrodes: Mapping[str, DrivenElectrode], pause: Pause) -> dict[str, str]:
     """Ramp every electrode to zero, whatever fails; return the reason for each that did."""
     failures = dict.fromkeys(electrodes, "its source has not answered.")
+    silent: dict[Link[Any], str] = {}
+    tried: set[Link[Any]] = set()
 
-    def guarded(name: str) -> Ramp:
+    def guarded(name: str, *, is_hurried: bool) -> Ramp:
+        link = electrodes[name].link
+        if is_hurried and link.failures:
+            return
         try:
+            # One silent instrument must not cost all its retries again for each of its channels.
+            if link in tried and link.failures and link not in silent:
+                try:
+                    link.once(lambda source: None)
+                except LinkError as error:
+                    silent[link] = str(error)
+            if link in silent:
+                raise DeviceError(silent[link])
             yield from electrodes[name].shut_down()
             del failures[name]
         except Exception as error:
             failures[name] = str(error)
+            tried.update([] if is_hurried else [link])
 
     # Those that answer promptly go first, so that no other's timeouts can delay them.
     with ExitStack() as hurry:
         for link in {electrode.link for electrode in electrodes.values()}:
             hurry.enter_context(link.hurried())
-        run_together(
-            [guarded(name) for name in failures if not electrodes[name].link.failures], pause
-        )
+        run_together([guarded(name, is_hurried=True) for name in failures], pause)
     # An instrument that has never answered is not worth a wait that nothing can interrupt.
-    run_together([guarded(name) for name in failures if electrodes[name].link.identity], pause)
+    known = [name for name in failures if electrodes[name].link.identity]
+    run_together([guarded(name, is_hurried=False) for name in known], pause)
     return failures

@@ -5,7 +5,6 @@ import re
 import socket
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Generic, TypeVar
@@ -20,7 +19,7 @@ from instruments.drivers.scpi import confirmed
 from instruments.rig.lock import Locks, identity_key
 from instruments.rig.settings import RigSettings
 from instruments.rig.sockets import WatchedSocket, flush_input, missing_package, watch_socket
-from instruments.rig.worker import Worker
+from instruments.rig.worker import Job, Worker
 from protocols.errors import DeviceError, NanotwinError
 
 log = logging.getLogger(__name__)
@@ -144,13 +143,13 @@ class Link(Generic[D]):
     def close(self) -> None:
         """Drop the connection and end its thread, without waiting long for a silent instrument."""
         if self._worker is not None:
-            wait([self._drop()], _GRACE)
+            self._drop().ends_within(_GRACE)
             self._worker.stop()
             self._worker = None
 
-    def _outcome(self, job: Future[T], patience: float) -> T:
+    def _outcome(self, job: Job[T], patience: float) -> T:
         started = time.perf_counter()
-        while not wait([job], _POLL_INTERVAL).done:
+        while not job.ends_within(_POLL_INTERVAL):
             waited = time.perf_counter() - started
             if waited > _GRACE:
                 self._pause(0.0)
@@ -161,7 +160,7 @@ class Link(Generic[D]):
                 raise ReplyError("no reply came in time")
         return job.result()
 
-    def _drop(self) -> Future[None]:
+    def _drop(self) -> Job[None]:
         """End a wait on the socket, and have the connection closed before the next operation."""
         watched, self._socket = self._socket, None
         if watched is not None:

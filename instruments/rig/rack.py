@@ -12,7 +12,7 @@ from instruments.rig.settings import RigSettings
 from instruments.rig.wiring import AMPLIFIER
 from protocols.errors import DeviceError
 
-WAY_TO_ZERO = "run `nanotwin check RIG --zero` with the rig file, or call `Rig.zero()` in Python"
+WAY_TO_ZERO = "run `nanotwin check RIG --zero`, or call `nanotwin.check(rig, zero=True)`"
 """Completes a sentence of advice on electrodes that may be live."""
 
 

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar, cast
 
 from instruments.chain import ChainSettings
-from instruments.rig.instrument_settings import AmplifierTable, ReadoutTable
+from instruments.rig.amplifier_settings import AmplifierTable
+from instruments.rig.instrument_settings import ReadoutTable
 from instruments.rig.outputs import ChannelOutput
 from instruments.rig.wiring import AMPLIFIER
 from protocols.observables import Observable

@@ -1,7 +1,6 @@
 """The rig file: instruments, wiring and limits."""
 
-import math
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -16,8 +15,9 @@ from pydantic import (
 
 from instruments.chain import ChainSettings
 from instruments.drivers import Source
+from instruments.rig.amplifier_settings import AmplifierTable
+from instruments.rig.consistency import check_against_sources, check_rig
 from instruments.rig.instrument_settings import (
-    AmplifierTable,
     GeneratorTable,
     InstrumentTable,
     ReadoutTable,
@@ -29,7 +29,7 @@ from instruments.rig.instrument_settings import (
 from instruments.rig.limits import Limits
 from instruments.rig.readout import READOUTS
 from instruments.rig.wiring import AMPLIFIER, Wire, all_leads, spelled_out
-from protocols.electrodes import MAX_ELECTRODES, ElectrodeName, require_known
+from protocols.electrodes import MAX_ELECTRODES, ElectrodeName
 from protocols.errors import InputError, did_you_mean
 from protocols.settings import Farads, Integer, Kelvin, Settings, Volts
 
@@ -173,7 +173,7 @@ class RigSettings(Settings):
             except ValueError as error:
                 raise InputError(f"The rig's table {name}: {error}") from None
         try:
-            self._check_against_sources(self.tables)
+            check_against_sources(self, self.tables)
         except ValueError as error:
             raise InputError(f"The rig's {error}") from None
 
@@ -214,93 +214,5 @@ class RigSettings(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._check_instruments()
-        self._check_sources()
-        self._check_meters()
-        if taken := self.wiring.keys() & Limits.model_fields.keys():
-            raise ValueError(f"wiring: {taken.pop()!r} is a key of [limits]; choose another name")
-        for name in self.limits.own:
-            require_known([name], list(self.leads), f"limits: unknown key {name!r}")
-        self._check_against_sources(self.tables.keys() - set(self.unread_drivers))
+        check_rig(self)
         return self
-
-    def _check_instruments(self) -> None:
-        roles = {"generator", AMPLIFIER, "switch", "thermometer", "ground", "open", *self.readouts}
-        if taken := roles & self.sources.keys():
-            raise ValueError(f"sources: {taken.pop()!r} names a role; choose another name")
-        if self.temperature is not None and self.thermometer is not None:
-            raise ValueError("temperature: is for a rig without a thermometer; remove one of them")
-        seen: dict[str, str] = {}
-        for name, table in self.instruments().items():
-            if table.address and (other := seen.setdefault(table.address, name)) != name:
-                raise ValueError(f"{other} and {name} have the same resource; correct one of them")
-
-    def _check_sources(self) -> None:
-        names = [name for name, table in self.tables.items() if issubclass(table.role, Source)]
-        seen: dict[tuple[str | None, int], str] = {}
-        for electrode, wire in self.driven.items():
-            key = f"wiring.{electrode}"
-            if wire.source not in names:
-                known = ", ".join(names) or "none"
-                raise ValueError(f"{key}: no source is named {wire.source!r}; known: {known}")
-            if (other := seen.setdefault((wire.source, wire.channel), electrode)) != electrode:
-                raise ValueError(f"{key}: {other} is on the same channel; give each its own")
-        # A source without a wire would be neither watched nor ramped down. A read-out, such as a
-        # lock-in, may leave its own output unused.
-        used = {source for source, _ in seen} | self.readouts.keys()
-        if idle := [name for name in names if name not in used]:
-            raise ValueError(f"wiring: no electrode is wired to {idle[0]}; wire it or remove it")
-
-    def _check_meters(self) -> None:
-        if self.amplifier is None and not self.readouts:
-            raise ValueError(
-                "nothing reads the chip; add a table for one of the read-outs "
-                + ", ".join(READOUTS.entries())
-            )
-        meters = [*([AMPLIFIER] if self.amplifier else []), *self.readouts]
-        for electrode, wire in self.wiring.items():
-            if wire.meter not in (None, *meters):
-                raise ValueError(
-                    f"wiring.{electrode}: no table is named {wire.meter!r}; a lead can be read by "
-                    f'{" or ".join(meters)}, or be "ground" or "open"'
-                )
-        if not any(map(self.leads_on, meters)) or (self.amplifier and not self.leads_on(AMPLIFIER)):
-            raise ValueError(f'wiring: name the lead that is read, like D = "{meters[0]}"')
-        self._check_switch()
-        for name, table in self.readouts.items():
-            READOUTS.get(table.readout).check_wiring(name, self)
-
-    def _check_switch(self) -> None:
-        shared = self.leads_on(AMPLIFIER)
-        if self.switch is None:
-            if len(shared) > 1 or shared.keys() & self.driven.keys():
-                raise ValueError(
-                    f"wiring: the amplifier can read {' and '.join(shared)} only through a "
-                    "[switch]; without one it takes a single lead, which has no source"
-                )
-            return
-        ports = {wire.port for wire in shared.values()}
-        if not shared or None in ports or len(ports) < len(shared):
-            raise ValueError(
-                "wiring: give each lead on the [switch] a port of its own, like "
-                '{ source = "dac", meter = "amplifier", port = 1 }'
-            )
-
-    def _check_against_sources(self, loaded: Container[str | None]) -> None:
-        largest = dict.fromkeys(self.driven, math.inf)
-        for electrode, wire in self.driven.items():
-            if wire.source in loaded:
-                driver = self.source_of(electrode).driver_class
-                largest[electrode] = driver.max_voltage
-                if wire.channel > (count := driver.channel_count):
-                    raise ValueError(
-                        f"wiring.{electrode}: {wire.source} has no channel above {count}"
-                    )
-        most = max(largest.values(), default=math.inf)
-        stated = {f"{name}.voltage": own.voltage for name, own in self.limits.own.items()}
-        for key, limit in ({"voltage": self.limits.voltage} | stated).items():
-            if limit is not None and limit > most:
-                raise ValueError(
-                    f"limits.{key}: {limit:g} V is more than any of the sources gives, {most:g} V, "
-                    "so it would protect nothing; check its unit, and state what the chip can bear"
-                )

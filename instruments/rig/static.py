@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from instruments.rig.amplifier_settings import AmplifierTable
 from instruments.rig.batches import Batches
-from instruments.rig.instrument_settings import AmplifierTable, ReadoutTable
+from instruments.rig.instrument_settings import ReadoutTable
 from instruments.rig.outputs import refusal
 from instruments.rig.readout import Readout, varies
 from protocols.errors import DeviceError

@@ -18,6 +18,8 @@ def stored_values(rig: RigSettings) -> dict[str, Any]:
     values = rig.model_dump(mode="json", exclude=left_out)
     for name in rig.driven:
         values["limits"].setdefault(name, None)
+    for name in rig.wiring.keys() - rig.driven.keys():
+        del values["wiring"][name]["channel"], values["wiring"][name]["divider"]
     for name in ("scope", "multimeter"):
         values.setdefault(name, None)
     for name, table in rig.readouts.items():

@@ -1,9 +1,8 @@
 """`nanotwin check`: commission a rig."""
 
 import math
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from nanotwin.cli.output import (
     print_facts,
@@ -17,16 +16,8 @@ from protocols.errors import DeviceError, InputError
 from protocols.units import format_quantity, parse_quantity
 
 if TYPE_CHECKING:
-    from instruments.rig import Rig, RigSettings
-    from instruments.rig.commissioning import ChainMeasurement, Survey
-
-_MEASURED = {
-    "gain": "V/A",
-    "offset": "A",
-    "noise": "A/sqrt(Hz)",
-    "bandwidth": "Hz",
-    "stray_capacitance": "F",
-}
+    from instruments.rig import RigSettings
+    from instruments.rig.commissioning import ChainMeasurement, Inspection
 
 
 def command(
@@ -57,45 +48,24 @@ def command(
     json
         Print one JSON object in SI units.
     """
-    from instruments.rig import Rig, commissioning
-    from nanotwin.loading import load_device
+    from instruments.rig.resolution import idle_warnings
+    from nanotwin.checking import check
 
-    device = load_device(rig)
-    if not isinstance(device, Rig):
-        raise InputError(f'{rig} is not a rig file (kind = "rig"); for a twin, use `describe`.')
-    settings, measured = device.description, None
-    resistance = None if resistor is None else parse_resistor(resistor)
-    if resistance is None and (input or output):
-        raise InputError("--input and --output name the ends of a resistor; add --resistor.")
-    if zero and resistance is None:
-        _zero(device, json)
-        return
-    if resistance is not None:
-        roles = commissioning.resistor_roles(settings, input, output)
-        voltage = commissioning.probe_voltage(settings, resistance, roles)
-    found = commissioning.survey(settings)
-    if not json:
-        _print_survey(settings, found)
-    print_warnings(found.warnings)
-    if resistance is not None and not found.faults:
-        volts = format_quantity(voltage, "V")
-        print_note(f"Measuring from {roles.input} to {roles.output}, with up to {volts}.")
-        measured = commissioning.measure_chain(settings, resistance, roles)
-        print_warnings(measured.warnings)
+    ohms = None if resistor is None else parse_resistor(resistor)
+    result = check(rig, zero=zero, resistor=ohms, input=input, output=output, announce=print_note)
     if json:
-        print_json(_json_values(settings, found, measured))
-    elif measured is not None:
-        _print_measurement(measured)
-    if found.faults:
-        raise DeviceError("\n".join(found.faults.values()))
-
-
-def _zero(rig: "Rig", json: bool) -> None:
-    warnings, names = rig.zero(), list(rig.description.driven)
-    if json:
-        print_json({"ok": True, "zeroed": names, "warnings": warnings})
+        print_json(result.to_dict())
+    elif result.found is None:
+        but = ", but for the sine named above" if idle_warnings(result.settings) else ""
+        print_text(f"Confirmed at zero{but}: {', '.join(result.zeroed)}.")
     else:
-        print_text(f"Confirmed at zero: {', '.join(names)}.")
+        _print_inspection(result.settings, result.found)
+        if result.measured is not None:
+            _print_measurement(result.measured)
+    if result.found is not None:
+        print_warnings(result.warnings)
+        if result.found.faults:
+            raise DeviceError("\n".join(result.found.faults.values()))
 
 
 def parse_resistor(text: str) -> float:
@@ -106,7 +76,7 @@ def parse_resistor(text: str) -> float:
         raise InputError(f"--resistor: {error}") from None
 
 
-def _print_survey(settings: "RigSettings", found: "Survey") -> None:
+def _print_inspection(settings: "RigSettings", found: "Inspection") -> None:
     instruments = [
         (name, table.resource or "", "FAILED" if name in found.faults else found.identities[name])
         for name, table in settings.instruments().items()
@@ -130,8 +100,10 @@ def _print_survey(settings: "RigSettings", found: "Survey") -> None:
 
 
 def _print_measurement(measured: "ChainMeasurement") -> None:
+    from nanotwin.checking import MEASURED_UNITS
+
     facts = {"sign": f"{measured.sign:+d}"}
-    for name, unit in _MEASURED.items():
+    for name, unit in MEASURED_UNITS.items():
         value, error = getattr(measured, name)
         facts[name.replace("_", " ")] = format_quantity(value, unit, error)
     if math.isnan(measured.gain.value):
@@ -144,31 +116,6 @@ def _print_measurement(measured: "ChainMeasurement") -> None:
     print_text(f"sign = {measured.sign}")
     print_text(f"calibration = {measured.calibration.value:#.5g}")
     for name in ("offset", "noise", "bandwidth"):
-        text = format_quantity(getattr(measured, name).value, _MEASURED[name])
+        text = format_quantity(getattr(measured, name).value, MEASURED_UNITS[name])
         if text != "undefined":
             print_text(f'{name} = "{text}"')
-
-
-def _json_values(
-    settings: "RigSettings", found: "Survey", measured: "ChainMeasurement | None"
-) -> dict[str, Any]:
-    values: dict[str, Any] = {
-        "ok": not found.faults,
-        "instruments": [
-            {
-                "name": name,
-                "model": table.model,
-                "resource": table.resource,
-                "identity": found.identities[name],
-                "fault": found.faults.get(name),
-            }
-            for name, table in settings.instruments().items()
-        ],
-        "electrodes": {name: asdict(output) for name, output in found.outputs.items()},
-        "warnings": found.warnings + (measured.warnings if measured else []),
-    }
-    if measured is not None:
-        values["sign"] = measured.sign
-        for name in (*_MEASURED, "calibration"):
-            values[name], values[f"{name}_error"] = getattr(measured, name)
-    return values

@@ -7,6 +7,7 @@ import pytest
 import tomli_w
 from pytest import approx
 
+import nanotwin
 from instruments.chain import ChainSettings, SignalChain
 from instruments.rig import Rig
 from instruments.virtual import Resistor, VirtualLab
@@ -87,3 +88,12 @@ def test_a_resistor_that_is_not_connected_is_noticed(check):
 def test_a_wrong_resistor_is_refused_before_any_connection(lab, check, resistor):
     assert check(rig_values(lab), "--resistor", resistor)[0] == 2
     assert lab.messages == []
+
+
+def test_python_can_do_all_that_the_command_does(lab):
+    lab.send("U1", ":SOUR:RANG 1;:SOUR:LEV 0.2;:OUTP 1")
+    rig = rig_for(lab, only=["U0", "U1"], scope=None)
+    assert nanotwin.check(rig).found.outputs["U1"].level == 0.2
+    assert nanotwin.check(rig, zero=True).zeroed == ("U0", "U1")
+    assert all_at_zero(lab)
+    assert nanotwin.check(rig, resistor="1 MOhm").measured.gain.value == approx(1e7, rel=1e-3)

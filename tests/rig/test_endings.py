@@ -105,6 +105,20 @@ def test_a_source_that_was_given_up_on_is_still_ramped_down(lab, mocker):
     assert all_at_zero(lab)
 
 
+def test_a_silent_dac_costs_the_others_one_wait_however_many_channels_it_has():
+    with VirtualLab(Resistor(RESISTANCE), controls="qdac2") as lab:
+        rig = rig_for(lab, retries=1)
+        with pytest.raises(DeviceError) as raised, rig:
+            rig.acquire(direct(0.2, (0.1,) * 6))
+            lab.inject("drop", instrument="controls", count=None)
+            before = len(lab.messages)
+        sent = [name for name, _ in lab.messages[before:]]
+        assert lab.levels()["U0"] == 0
+    assert str(raised.value).count("may still be live") == 6
+    # One hurried attempt, two for the first channel, and one to see that it is the whole DAC.
+    assert sent.count("controls") == 4
+
+
 def test_leaving_raises_for_an_unconfirmed_electrode_even_if_nothing_was_played(lab):
     rig = rig_for(lab, only=["U0", "U1"], retries=0)
     with pytest.raises(DeviceError, match=r"(?s)U1 may still be live.*--zero"), rig:

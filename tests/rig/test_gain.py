@@ -15,7 +15,7 @@ from tests.rig.bench import RESISTANCE, all_at_zero, direct, pulse, rig_for, sin
 @pytest.fixture(autouse=True)
 def amplifiers_settle_at_once(mocker):
     """The emulator needs no real time for that, and at high gains it is 0.2 s a reading."""
-    mocker.patch("instruments.rig.instrument_settings.AmplifierTable.settling", 0.0)
+    mocker.patch("instruments.rig.amplifier_settings.AmplifierTable.settling", 0.0)
 
 
 class Diode(Resistor):

@@ -11,7 +11,7 @@ from pyvisa.constants import StatusCode
 
 from instruments.drivers.generator import Keysight33500
 from instruments.drivers.sources import GS200
-from instruments.rig.commissioning import survey
+from instruments.rig.commissioning import inspect_rack
 from instruments.rig.link import Link, LinkError
 from nanotwin import DC, run
 from protocols.errors import DeviceError, LimitError
@@ -74,7 +74,7 @@ def test_an_instrument_that_never_answers_is_named_within_a_deadline(lab):
 def test_opening_a_link_is_given_a_deadline(lab, mocker):
     """pyvisa issue 470."""
     adapter = mocker.patch("instruments.rig.link.VISAAdapter", side_effect=TimeoutError)
-    faults = survey(settings_for(lab, only=["U0"], timeout="2 s", retries=2)).faults
+    faults = inspect_rack(settings_for(lab, only=["U0"], timeout="2 s", retries=2)).faults
 
     assert {call.kwargs["open_timeout"] for call in adapter.call_args_list} == {2000}
     assert adapter.call_count == 3 * len(faults)
@@ -149,7 +149,7 @@ def test_connecting_changes_no_output(lab):
     lab.send("generator", "SOUR1:FUNC SIN;:SOUR1:VOLT 0.1;:OUTP1 1")
     log = lab.voltage_log
 
-    found = survey(settings_for(lab))
+    found = inspect_rack(settings_for(lab))
     with rig_for(lab):
         assert lab.voltage_log == log
         assert all("?" in text for _, text in lab.messages if text)
@@ -364,7 +364,7 @@ def test_a_connection_that_times_out_is_explained(lab, mocker):
     session = "pyvisa_py.tcpip.TCPIPSocketSession"
     mocker.patch(f"{session}._connect", return_value=StatusCode.error_timeout)
     mocker.patch(f"{session}.close")
-    faults = survey(settings_for(lab, only=["U0"], retries=0)).faults
+    faults = inspect_rack(settings_for(lab, only=["U0"], retries=0)).faults
     assert "no connection was made in time" in faults["generator"]
 
 
