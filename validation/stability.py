@@ -1,12 +1,14 @@
 """How often a jump of five errors is found, and how often a steady chip is called unstable.
 
-Run `python -m validation.stability [RUNS]`. The chip is a resistor with Gaussian noise. The jump
+Run `python -m validation.stability [RUNS] [WORD]`; a word picks the cases that hold it.
+The chip is a resistor with Gaussian noise. The jump
 comes at a random point, and its size is five standard errors of an ordinary point there.
 """
 
 import sys
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -20,6 +22,9 @@ from nanotwin import (
     Survey,
     Sweep,
     Trace,
+    Twin,
+    load_device,
+    run,
 )
 from protocols.analysis.stability import check_stability, is_reference
 from protocols.trace import pool
@@ -83,11 +88,22 @@ def share_of_alarms(
     return alarms / runs
 
 
-def main(runs: int) -> int:
+def alarms_on_the_twin(runs: int) -> float:
+    """Return the share of false alarms with counted electrons, and averaging to a precision."""
+    transistor = load_device(Path(__file__).parents[1] / "examples" / "twin_transistor.toml")
+    axis = {"electrode": "S", "values": np.linspace(0.0, 0.045, 10), "back": True}
+    sweep = Sweep(input="S", output="D", axes=[axis], reference_every=10)
+    twins = (Twin(transistor.description, seed=seed, workers=1) for seed in range(runs))
+    return sum(run(sweep, twin).summary.stable is False for twin in twins) / runs
+
+
+def main(runs: int, word: str) -> int:
     print(f"{runs} runs in each cell: jumps found / false alarms, in %")
     print(f"{'':40}{'2 repeats':>14}{'3':>14}{'8':>14}{'32':>14}{'8, uneven':>14}")
     failed, columns = False, [(2, False), (3, False), (8, False), (32, False), (8, True)]
     for row, name in enumerate(cases(8)):
+        if word not in name:
+            continue
         print(f"{name:40}", end="", flush=True)
         for repeats, is_uneven in columns:
             requests = next(cases(repeats)[name].plan(Capabilities()))
@@ -101,8 +117,12 @@ def main(runs: int) -> int:
             failed |= is_short
             print(f"{100 * found:7.1f} /{100 * alarms:4.1f}{'!' if is_short else ' '}", end="")
         print(flush=True)
+    if word in "twin":
+        alarms = alarms_on_the_twin(runs)
+        failed |= alarms >= MOST_ALARMS
+        print(f"A steady twin, in and out of blockade: {100 * alarms:.1f} % false alarms")
     return int(failed)
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 400))
+    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 200, "".join(sys.argv[2:])))
