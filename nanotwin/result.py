@@ -11,6 +11,7 @@ from nanotwin.report import Page, write_new
 from nanotwin.report.settings import device_units, units_of
 from nanotwin.report.spreadsheet import flat_rows, to_csv, to_frame
 from nanotwin.report.text_tables import analysis_tables, settings_table
+from protocols.analysis.stability import is_reference
 from protocols.measurement import Point
 from protocols.records import Record, hdf5
 from protocols.records.listing import state_of
@@ -77,7 +78,7 @@ class Result:
 
     @property
     def traces(self) -> list[Trace]:
-        """The raw trace of each measured point."""
+        """The raw trace of each measured point, references included."""
         return [point.trace for point in self.record.points]
 
     @cached_property
@@ -269,8 +270,10 @@ def _with_rehearsal(analysis: Analysis, points: Sequence[Point]) -> Analysis:
     from instruments.dry_run import summarise
 
     report, rows = summarise(points), analysis.points
-    if len(rows) == len(report.points):
-        rows = [row | extra for row, extra in zip(rows, report.points, strict=True)]
+    pairs = zip(report.points, points, strict=True)
+    extras = [extra for extra, point in pairs if not is_reference(point)]
+    if len(rows) == len(extras):
+        rows = [row | extra for row, extra in zip(rows, extras, strict=True)]
     return replace(
         analysis,
         points=rows,

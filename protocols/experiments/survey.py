@@ -150,7 +150,9 @@ class Survey(Static, Referenced):
             wanted = {name: self.range for name in movable if name not in taken}
         require_distinct(uses | {"range": [*wanted]}, roles.electrodes)
         if not wanted:
-            raise InputError("range: no electrode is left to move; name fewer in controls")
+            raise InputError(
+                "range: no electrode is left to move; name one here, or fewer in controls"
+            )
         return {name: _limits(bounds, capabilities) for name, bounds in wanted.items()}
 
 

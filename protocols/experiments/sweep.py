@@ -1,12 +1,12 @@
 """The `sweep` protocol: static points on a grid of voltages and temperatures."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, model_validator
 
 from protocols.analysis.partial import PLAYED_AMPLITUDE
 from protocols.analysis.rows import (
@@ -43,6 +43,13 @@ _FEWEST_LINES_IN_A_MAP = 3
 _MOST_CURVES = 12
 
 
+def _as_axes(value: object) -> object:
+    axes = [value] if isinstance(value, Mapping | Axis) else value
+    if not isinstance(axes, list | tuple) or not 1 <= len(axes) <= MAX_AXES:
+        raise ValueError(f"give 1 to {MAX_AXES} tables, each under a heading [[axes]]")
+    return axes
+
+
 class LockIn(Settings):
     """A small sine on the input, whose response gives the slope at each point."""
 
@@ -72,7 +79,7 @@ class Sweep(Static, Referenced):
     needs_input = False
 
     protocol: Literal["sweep"] = "sweep"
-    axes: Annotated[tuple[Axis, ...], Field(min_length=1, max_length=MAX_AXES)]
+    axes: Annotated[tuple[Axis, ...], BeforeValidator(_as_axes)]
     bias: Voltage | None = None
     """The voltage on the input, if no axis sweeps it."""
     lock_in: LockIn | None = None

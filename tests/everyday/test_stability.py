@@ -1,8 +1,23 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pytest import approx
 
-from nanotwin import DC, ControlSweep, InputError, Survey, Sweep, compare_sweeps, open_run, run
+from instruments.dry_run import DryRun
+from instruments.virtual import Resistor
+from nanotwin import (
+    DC,
+    ControlSweep,
+    DeviceError,
+    InputError,
+    Survey,
+    Sweep,
+    compare_sweeps,
+    load_device,
+    open_run,
+    run,
+)
 from protocols.analysis.stability import is_reference
 from protocols.plots.style import to_png
 from tests.everyday.chips import Law, column
@@ -147,3 +162,31 @@ def test_a_jump_of_five_errors_is_found_and_a_steady_chip_rarely_blamed(keys):
 
     assert alarms(5) >= 36
     assert alarms(0) <= 4
+
+
+def test_a_run_with_references_resumes_where_it_stopped(tmp_path):
+    class Failing(Law):
+        def truth(self, stimulus):
+            if self.count == 9:
+                raise DeviceError("The cable came off.")
+            return super().truth(stimulus)
+
+    survey, steady = experiments(reference_every=4)[2], chip(noise=0.0)
+    with pytest.raises(DeviceError):
+        run(survey, Failing(steady.law), tmp_path / "run.h5")
+
+    resumed = run(survey, steady, tmp_path / "run.h5", resume=True)
+
+    assert steady.count == 31 - 9
+    assert resumed.points == run(survey, steady).points
+
+
+def test_a_dry_run_with_references_forecasts_each_row():
+    experiment = DC(bias=[0.01, 0.02], reference_every=1, repeats=8, hold=1.0)
+    rig = load_device(Path(__file__).parents[2] / "examples" / "rig.toml")
+
+    result = run(experiment, DryRun(rig, Resistor(1e9)))
+
+    # Each reference takes twice as long as a point, and counts only towards the whole.
+    durations = column(result, "expected_duration")
+    assert result.summary.expected_duration == approx(4 * durations.sum(), rel=0.05)

@@ -107,7 +107,8 @@ def test_a_voltage_read_out_reports_voltages_and_their_gain():
         ([{"quantity": "temperature", "values": 3.0}], {"temperature": 4.0}, "given twice"),
         ([BIAS], {"lock_in": {"amplitude": 0.0, "frequency": 17.0}}, "above zero"),
         ([BIAS], {"reference": {"S": 0.01}}, "reference_every"),
-        ([], {}, "at least 1"),
+        ([], {}, "give 1 to 8 tables"),
+        ([BIAS | {"values": []}], {}, r"axes\[0\].values: should have at least 1"),
         ([GATE | {"values": {"start": 0, "stop": 1, "points": 400}}] * 2, {}, "160,000 points"),
     ],
 )
