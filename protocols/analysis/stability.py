@@ -10,6 +10,7 @@ import numpy as np
 from protocols.analysis.harmonics import resolvable_harmonics, spectrum
 from protocols.analysis.noise import SIGNIFICANCE, widened
 from protocols.analysis.rows import UNKNOWN, Row, entries, grouped
+from protocols.analysis.sine_metrics import frequency_of
 from protocols.analysis.static import mean_responses
 from protocols.arrays import Floats
 from protocols.measurement import Point, Request
@@ -149,7 +150,7 @@ def _setting(point: Point) -> Hashable:
 def _has_sine(point: Point) -> bool:
     drive = point.stimulus.drive
     is_sine = isinstance(drive, Sinusoid) and drive.amplitude != 0
-    return is_sine and resolvable_harmonics(point.trace, drive.frequency) >= 3  # type: ignore[union-attr]
+    return is_sine and resolvable_harmonics(point.trace, frequency_of(point.stimulus)) >= 3
 
 
 def _response(points: Sequence[Point]) -> Estimate:
@@ -162,7 +163,7 @@ def _response(points: Sequence[Point]) -> Estimate:
 
 def _sine_parts(points: Sequence[Point], sizes: Sequence[int]) -> list[_Part]:
     """Return the `_SINE_PARTS` of points that are sorted into settings of these sizes."""
-    spectra = [spectrum(one.trace, 3, one.stimulus.drive.frequency) for one in points]  # type: ignore[union-attr]
+    spectra = [spectrum(one.trace, 3, frequency_of(one.stimulus)) for one in points]
     fundamentals = np.array([each.phasors[0, 0] for each in spectra])
     usual = np.repeat(np.add.reduceat(fundamentals, np.cumsum([0, *sizes[:-1]])), sizes)
     values, errors = [], []

@@ -112,8 +112,9 @@ class Referenced(Experiment):
         for name, voltage in levels.items():
             place, level = roles.electrodes.index(name), capabilities.volts(voltage)
             usual = signals[place]
-            is_sine = isinstance(usual, Sinusoid)
-            signals[place] = replace(usual, offset=level) if is_sine else Constant(level)  # type: ignore[arg-type]
+            signals[place] = (
+                replace(usual, offset=level) if isinstance(usual, Sinusoid) else Constant(level)
+            )
         repeats = _AVERAGING * max(model.stimulus.repeats, ENOUGH_REPEATS)
         stimulus = model.stimulus.replace(voltages=tuple(signals), repeats=repeats)
         goal = model.goal and replace(
