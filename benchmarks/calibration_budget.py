@@ -11,12 +11,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import nanotwin
+from nanotwin.calibrated import CalibrationResult
+from nanotwin.compared import ComparisonResult
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "calibration" / "data"
 ALLOWED = 1.5
 
-Work = Callable[..., nanotwin.CalibrationResult | nanotwin.ComparisonResult]
+Work = Callable[..., CalibrationResult | ComparisonResult]
 
 
 def lattice(size: int) -> nanotwin.Twin:

@@ -74,9 +74,15 @@ class Estimates:
         return replace(self, parameters=parameters)
 
     def covers(self, other: Mapping[str, float]) -> bool:
-        """Tell whether another solution lies within two errors of this one in every parameter."""
+        """Tell whether another solution is this one, to two errors in every parameter.
+
+        An open parameter would cover everything, so it covers only half its value either way.
+        """
         return all(
-            abs(other[name] - own.value) <= 2 * own.error for name, own in self.parameters.items()
+            abs(other[name] - own.value)
+            <= (2 * own.error if own.constrained else _LOOSE * own.value)
+            for name, own in self.parameters.items()
+            if own.constrained or name not in (OFFSET, STRAY)
         )
 
     @property

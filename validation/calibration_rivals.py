@@ -12,6 +12,7 @@ from pathlib import Path
 
 import nanotwin
 from instruments.chain import ChainSettings, SignalChain
+from nanotwin.calibrated import CalibrationResult
 
 TRUTH = {"junction_capacitance": 1.9e-18, "substrate_capacitance": 0.45e-18, "resistance": 60e6}
 TOLERANCE = 0.02
@@ -28,7 +29,7 @@ def grounded_records() -> list[nanotwin.Result]:
     return [nanotwin.run(experiment, chip) for experiment in (sines, pulses)]
 
 
-def holds_truth(result: nanotwin.CalibrationResult) -> bool:
+def holds_truth(result: CalibrationResult) -> bool:
     print(f"    {result!r}, {len(result.rivals)} rivals", flush=True)
     found = result.parameters
     return all(abs(found[name].value - at) < 3 * found[name].error for name, at in TRUTH.items())

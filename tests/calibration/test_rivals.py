@@ -54,7 +54,7 @@ def test_sines_and_pulses_at_grounded_controls_leave_rivals_that_the_errors_span
     records = [CASES / "grounded_sines.h5", CASES / "grounded_pulses.h5"]
     start = nanotwin.Twin(network={"lattice": 3})
 
-    result = nanotwin.calibrate(records, start, budget=15, tolerance=0.02, workers=1)
+    result = nanotwin.calibrate(records, start, budget=20, tolerance=0.02, workers=1)
 
     assert result.fits
     assert result.rivals
