@@ -147,7 +147,7 @@ class MainsSearch:
         confused = dict(self._confused)
         for line in self._candidates if self._harmonics.size else ():
             is_locked = is_one_of_many and self._distance(line) < _SLOW_BEAT
-            if line not in self._lines and (is_locked or self._coincides(line)):
+            if (is_locked and line not in self._lines) or self._coincides(line):
                 confused[line] = 1 + int(np.abs(self._harmonics - self._frequency(line)).argmin())
         return {
             Overlap(harmonic, line.mains * line.order)
@@ -177,9 +177,12 @@ class MainsSearch:
         return float(np.abs(self._harmonics - self._frequency(line)).min(initial=math.inf))
 
     def _coincides(self, line: Line) -> bool:
-        is_measured = line.mains in self._actual and self._fit.stretch.duration > 1 / _SEARCH
-        tolerance = 0.0 if is_measured else line.order * MAINS_TOLERANCE
-        return self._distance(line) <= tolerance + 0.05 / self._fit.stretch.duration
+        duration, distance = self._fit.stretch.duration, self._distance(line)
+        if line.mains not in self._actual or duration < 1 / _SEARCH:
+            # A short trace cannot say where within its tolerance the mains is.
+            nominal = np.abs(self._harmonics - line.order * line.mains).min(initial=math.inf)
+            distance = min(distance, nominal - line.order * MAINS_TOLERANCE)
+        return distance <= 0.05 / duration
 
     def _clearest(self) -> tuple[Line, float] | None:
         """Return the strongest line that stands clear of the noise, if any, and its frequency."""

@@ -174,12 +174,21 @@ class Waveform(Experiment):
     def _others(self, capabilities: Capabilities, times: Floats) -> dict[str, Signal | float]:
         """Return the level or the wave of every control."""
         roles = self.roles(capabilities)
-        spare = {name: one for name, one in self.spare_voltages.items() if name in roles.controls}
+        # Headings are read in any letter case, as in every table.
+        spelled = {name.casefold(): name for name in roles.electrodes}
+        given, spare = (
+            {
+                name if name in roles.electrodes else spelled.get(name.casefold(), name): levels
+                for name, levels in table.items()
+            }
+            for table in (self.control_voltages, self.spare_voltages)
+        )
+        spare = {name: levels for name, levels in spare.items() if name in roles.controls}
         taken = {"input": [roles.input or ""], "output": [roles.output], "floating": roles.floating}
-        require_distinct(taken | {"control_voltages": self.control_voltages}, roles.electrodes)
+        require_distinct(taken | {"control_voltages": given}, roles.electrodes)
         waves = {
             name: Piecewise(times, levels, self.interpolation)
-            for name, levels in (spare | self.control_voltages).items()
+            for name, levels in (spare | given).items()
         }
         return {**self.control_voltages_on(capabilities), **waves}
 

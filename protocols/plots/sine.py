@@ -119,7 +119,7 @@ def _sweep_diagram(rows: Sequence[Row], swept: str, others: Sequence[str]) -> Fi
             distortion.plot(x, column(own, key), line, color=colour, label=name * is_first)
     if column(rows, ratio).max() > 10 * column(rows, ratio).min() > 0:
         size.set_yscale("log")
-    phase.set_ylabel(f"Phase of the fundamental{words} (rad)")
+    phase.set_ylabel(f"Phase 1{words} (rad)" if words else "Phase of the fundamental (rad)")
     distortion.set_ylabel(f"THD{words}")
     distortion.set_ylim(bottom=0)
     for axes in (size, phase, distortion):

@@ -121,7 +121,7 @@ def waveform(folder, table, keys):
 
 
 def test_a_table_plays_waves_on_several_named_electrodes(tmp_path):
-    table = "t (s),BG (V),S (mV),top (V)\n0,0,0,1\n1,0.4,40,1\n"
+    table = "t (s),BG (V),S (mV),TOP (V)\n0,0,0,1\n1,0.4,40,1\n"
 
     rows = run(waveform(tmp_path, table, 'input = "S"\noutput = "D"')).points
 

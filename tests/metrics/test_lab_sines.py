@@ -207,5 +207,5 @@ def test_one_shot_of_a_rig_loses_its_mains_and_drift_but_not_its_response():
     cleaned = clean_record(time, current + pickup + 5 * PICO * (time - time.mean()), frequency=37)
 
     assert np.std(cleaned.values - current) < 0.01 * PICO
-    assert not cleaned.overlaps
+    assert all(one.harmonic > len(PHASORS) for one in cleaned.overlaps)
     assert Overlap(5, 50.0) in clean_record(*sine(10, 3.2)[::2], frequency=10).overlaps
