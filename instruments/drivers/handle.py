@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Protocol, runtime_checkable
 
-from protocols.errors import InputError
+import numpy as np
+
+from protocols.errors import DeviceError, InputError
 from protocols.units import unit_factor
 
 # By the id of an instrument, since not every one can be hashed.
@@ -57,6 +59,9 @@ class Handle:
             raise InputError(f"{self.name} cannot be read.")
         with self.guard:
             value = self.getter()
+        # Both would turn into a number that looks like a reading.
+        if isinstance(value, bool | np.bool_ | complex | np.complexfloating):
+            raise DeviceError(f"{self.name} gives {value!r}, which is not a real number.")
         return math.nan if value is None else self.factor * float(value)  # type: ignore[arg-type]
 
     def set(self, value: float) -> None:

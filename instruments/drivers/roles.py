@@ -72,6 +72,11 @@ class Source(Driver, ABC):
         """Return the spacing of its levels around one, in V; 0 if it is too fine to matter."""
         return 0.0
 
+    @classmethod
+    def level_miss(cls, level: float, reach: float) -> float:
+        """Return by how much its output misses a level in the range for +-reach V, in V."""
+        return 0.0
+
     def release(self, channel: int) -> None:
         """Leave a channel that is at 0 V; by default it stays on, so as not to float."""
 

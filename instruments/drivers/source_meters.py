@@ -1,5 +1,6 @@
 """Source meters: a voltage source that reads the current which it gives."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -68,6 +69,15 @@ class _Keithley(SourceMeter):
     _resolution = 5e-3
     _range_is_held = False
 
+    @classmethod
+    def level_miss(cls, level: float, reach: float) -> float:
+        """Return the distance to its nearest step."""
+        return abs(math.remainder(level, cls._range_for(reach) / _SOURCE_STEPS))
+
+    @classmethod
+    def _range_for(cls, reach: float) -> float:
+        return next(size for size in cls._voltage_ranges if reach <= _OVERRANGE * size)
+
     def output(self, channel: int) -> Output:
         """Read the present state from the instrument, and change nothing."""
         on, function, size, level = self.ask_all(
@@ -95,7 +105,7 @@ class _Keithley(SourceMeter):
 
     def prepare(self, channel: int, reach: float) -> None:
         """Leave it on at 0 V, in the finest range that gives +-reach V."""
-        wanted = next(size for size in self._voltage_ranges if reach <= _OVERRANGE * size)
+        wanted = self._range_for(reach)
         found = confirmed(lambda: self.output(channel))
         if not found.enabled or not self._has_range(":SOUR:VOLT:RANG", wanted):
             # A change of range may glitch, so the chip is disconnected from it.

@@ -21,6 +21,19 @@ class GS200(Source):
     _RANGES = ((0.01, 0.012), (0.1, 0.12), (1.0, 1.2), (10.0, 12.0), (30.0, 32.0))
     _resolution = 1e-3
 
+    @classmethod
+    def level_miss(cls, level: float, reach: float) -> float:
+        """Return the distance to its nearest step."""
+        return abs(math.remainder(level, cls._step_of(cls._range_for(reach))))
+
+    @classmethod
+    def _range_for(cls, reach: float) -> float:
+        return next(size for size, largest in cls._RANGES if reach <= largest)
+
+    @staticmethod
+    def _step_of(size: float) -> float:
+        return size * 1e-5 if size <= 10 else 1e-3
+
     def output(self, channel: int) -> Output:
         """Read the present state from the instrument, and change nothing."""
         on, function, size, level = self.ask_all(
@@ -34,8 +47,7 @@ class GS200(Source):
                     "Bring it to zero and switch its output off by hand."
                 )
             return Output(enabled=False, level=0.0)
-        present_range = parse_number(size)
-        self._resolution = present_range * 1e-5 if present_range <= 10 else 1e-3
+        self._resolution = self._step_of(parse_number(size))
         return Output(enabled, parse_number(level))
 
     def set_level(self, channel: int, level: float) -> None:
@@ -45,7 +57,7 @@ class GS200(Source):
 
     def prepare(self, channel: int, reach: float) -> None:
         """Leave the channel on at 0 V, in the finest range that gives +-reach V."""
-        wanted = next(size for size, largest in self._RANGES if reach <= largest)
+        wanted = self._range_for(reach)
         found = confirmed(lambda: self.output(channel))
         if not found.enabled or self.ask_number(":SOUR:RANG?") != wanted:
             # A change of range may glitch, so the chip is disconnected from it.
@@ -81,6 +93,12 @@ class QDAC2(Source):
     # Each channel adds these generators to its level, and the level query leaves them out.
     _WAVES = ("SINE", "SQU", "TRI", "AWG")
     _without_waves: frozenset[int] = frozenset()
+
+    @classmethod
+    def level_miss(cls, level: float, reach: float) -> float:
+        """Return the distance to the nearest step of its 20 bits."""
+        size = cls._LOW_RANGE if reach <= cls._LOW_RANGE else cls.max_voltage
+        return abs(math.remainder(level, 2 * size / 2**20))
 
     def output(self, channel: int) -> Output:
         """Read the present state from the instrument, and change nothing."""

@@ -8,11 +8,14 @@ from typing import Literal
 from instruments.drivers.bridge import Bridged, BridgedMeter, BridgedSource, BridgedThermometer
 from instruments.drivers.handle import Accessor, Handle, Parameter, handle_of, own_unit
 from instruments.rig.device import Rig
+from instruments.rig.limits import is_in_megavolts
 from instruments.rig.settings import RigSettings
 from protocols.errors import InputError
 from protocols.units import parse_quantity
 
 Keys = Mapping[str, object]
+
+_RESOLUTION = 1e-4
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ def as_source(
     unit: str | None = None,
     divider: float = 1.0,
     max_voltage: float | str = math.inf,
-    resolution: float | str = 1e-4,
+    resolution: float | str | None = None,
     switch_on: Callable[[], object] | None = None,
     timeout: float | str | None = None,
 ) -> Part:
@@ -56,7 +59,8 @@ def as_source(
     divider
         The volts at the instrument for each volt at the chip.
     max_voltage, resolution
-        The most that it gives, and by how much a reading may miss a level; in V at the instrument.
+        The most that it gives, and by how much it may miss a level, by default 0.1 mV; in V at the
+        instrument.
     switch_on
         Is called once it is at 0 V, before the first point.
     timeout
@@ -66,7 +70,8 @@ def as_source(
         raise InputError("A source needs two functions: one that reads it, and one that sets it.")
     attributes = {
         "max_voltage": _positive(max_voltage, "max_voltage"),
-        "resolution": _positive(resolution, "resolution"),
+        "resolution": _positive(_RESOLUTION if resolution is None else resolution, "resolution"),
+        "is_coarse": resolution is not None,
         "switch_on": () if switch_on is None else (switch_on,),
     }
     handle = handle_of(get, get if set is None else set, "V", unit)
@@ -161,10 +166,27 @@ def make_rig(
     tables["thermometer"] = (
         thermometer.table("the cryostat") if isinstance(thermometer, Part) else thermometer
     )
-    return Rig(RigSettings(limits=dict(limits), wiring=wires, sources=sources, **tables))
+    rig = RigSettings(limits=dict(limits), wiring=wires, sources=sources, **tables)
+    _check_resolutions(rig)
+    return Rig(rig)
+
+
+def _check_resolutions(rig: RigSettings) -> None:
+    """Refuse a resolution that could hide more than a step, or a live electrode."""
+    for lead, wire in rig.driven.items():
+        table, step = rig.source_of(lead), rig.limits.step * wire.divider
+        if table.names_code or not issubclass(source := table.driver_class, BridgedSource):
+            continue
+        if source.is_coarse and source.resolution > step:
+            raise InputError(
+                f"wiring.{lead}: a resolution of {source.resolution:g} V is more than the largest "
+                f"step of a ramp, {step:g} V. Check its unit, or raise the limit `step`."
+            )
 
 
 def _positive(value: float | str, name: str, unit: str = "V") -> float:
+    if unit == "V" and is_in_megavolts(value):
+        raise InputError(f'{name} {value!r} is in megavolts; write millivolts like "500 mV".')
     number = parse_quantity(value, unit) if isinstance(value, str) else value
     if not number > 0:
         raise InputError(f"{name} should be above zero, not {value!r}.")

@@ -5,6 +5,7 @@ from collections.abc import Container
 from typing import TYPE_CHECKING
 
 from instruments.drivers import Source
+from instruments.drivers.source_meters import SourceMeter
 from instruments.rig.limits import Limits
 from instruments.rig.readout import READOUTS
 from instruments.rig.wiring import AMPLIFIER
@@ -93,7 +94,7 @@ def _check_switch(rig: "RigSettings") -> None:
 
 
 def check_against_sources(rig: "RigSettings", loaded: Container[str | None]) -> None:
-    """Raise `ValueError` for a channel or a limit beyond the sources, as far as they are loaded."""
+    """Raise `ValueError` for what the sources cannot give or guard, as far as they are loaded."""
     largest = dict.fromkeys(rig.driven, math.inf)
     for electrode, wire in rig.driven.items():
         if wire.source in loaded:
@@ -101,6 +102,12 @@ def check_against_sources(rig: "RigSettings", loaded: Container[str | None]) -> 
             largest[electrode] = driver.max_voltage
             if wire.channel > (count := driver.channel_count):
                 raise ValueError(f"wiring.{electrode}: {wire.source} has no channel above {count}")
+            if issubclass(driver, SourceMeter) and wire.source in rig.sources:
+                raise ValueError(
+                    f"sources.{wire.source}: a source meter needs its compliance set and watched; "
+                    f'call its table [{wire.source}], and add readout = "source_meter" and a '
+                    "compliance"
+                )
     most = max(largest.values(), default=math.inf)
     stated = {f"{name}.voltage": own.voltage for name, own in rig.limits.own.items()}
     for key, limit in ({"voltage": rig.limits.voltage} | stated).items():

@@ -80,8 +80,8 @@ class Rig(Device):
     def settings(self) -> dict[str, Any]:
         """Return the rig file's values in SI units, less its timeouts, and its signal chain."""
         rig = self.description
-        chains = [one.signal_chain() for one in self.readouts if rig.amplifier is None]
-        chain = chains[0] if len(chains) == 1 else rig.signal_chain()
+        chains = [one.signal_chain() for one in self.readouts if one.readings()]
+        chain = chains[0] if len(chains) == 1 and not rig.amplifier else rig.signal_chain()
         return stored_values(rig) | {"signal_chain": chain.model_dump(mode="json")}
 
     def restate(self, stored: Mapping[str, Any]) -> dict[str, Any]:

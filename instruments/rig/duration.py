@@ -31,7 +31,7 @@ def point_time(
     total += ramp_time(rig, before, playback.settings)
     readout, amplifier = playback.readout, playback.readout.amplifier
     total += max(readout.settling_time(stimulus), amplifier.settling if amplifier else 0.0)
-    total += readout.duration(stimulus)
+    total += readout.duration(stimulus) + playback.vouching_time
     if amplifier and amplifier.auto_range:
         total += readout.duration(quick_look(stimulus))
     return max(total, _READING_OVERHEAD * (len(rig.driven) + 1))

@@ -6,9 +6,11 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from operator import methodcaller
 from typing import Any
 
 from instruments.drivers import Generator, Output, Pace, ReplyError, SineWave
+from instruments.drivers.bridge import BridgedSource
 from instruments.rig.link import Link, LinkError, Pause, warn
 from instruments.rig.outputs import ChannelOutput, same_shape
 from instruments.rig.settings import RigSettings
@@ -139,6 +141,26 @@ class DrivenElectrode:
         if not self._keep_on:
             self._change(lambda source: source.release(self._channel))
 
+    def shut_down_at_any_cost(self) -> Ramp:
+        """Like `shut_down`; but a lab's own code is ramped down even if half of it fails."""
+        try:
+            yield from self.shut_down()
+            return
+        except DeviceError:
+            if not issubclass(self._driver_class, BridgedSource):
+                raise
+        start = Output(True, self.link.call(lambda source: source.presumed_level))
+        for following, size in steps_between(start, 0.0, 0.0, self._step):
+            yield size / self._slew_rate
+            self._require_safe(start, following)
+            self._change(methodcaller("step_back", following.level))
+        try:
+            yield from self.shut_down()
+        except DeviceError as error:
+            if not start.level:
+                raise
+            raise DeviceError(f"it was ramped to 0 V, but does not confirm it. {error}") from error
+
     def go_to(self, setting: ChannelOutput) -> Ramp:
         """Ramp to a setting from whatever is found."""
         if not abs(setting.level) + setting.swing <= self._reach * (1 + 1e-12):
@@ -227,7 +249,18 @@ class DrivenElectrode:
                     raise
                 warn(f"{error} Trying again.")
 
+    def _require_safe(self, state: Output, following: Output) -> None:
+        # If a lab's `get` has the wrong unit, the way down from its reading is a jump up to it.
+        is_beyond = abs(following.level) > self._reach * (1 + 1e-9)
+        if is_beyond and issubclass(self._driver_class, BridgedSource):
+            raise DeviceError(
+                f"{self.link} reads {state.level:g} V, beyond the limit of {self.name}. A wrong "
+                "unit would look the same, so nothing was sent. Check the unit, or bring it "
+                "within the limit by hand."
+            )
+
     def _take_step(self, state: Output, following: Output) -> None:
+        self._require_safe(state, following)
         self._last_reading = None
         if following.swing != state.swing:
             self.link.once(lambda generator: generator.set_swing(self._channel, following.swing))
@@ -297,7 +330,8 @@ def shut_down(electrodes: Mapping[str, DrivenElectrode], pause: Pause) -> dict[s
                     silent[link] = str(error)
             if link in silent:
                 raise DeviceError(silent[link])
-            yield from electrodes[name].shut_down()
+            electrode = electrodes[name]
+            yield from electrode.shut_down() if is_hurried else electrode.shut_down_at_any_cost()
             del failures[name]
         except Exception as error:
             failures[name] = str(error)

@@ -13,8 +13,13 @@ from protocols.settings import Settings, Volts, quantity
 _HIGHEST_VOLTAGE = 1100.0
 
 
+def is_in_megavolts(value: object) -> bool:
+    """Tell whether a text has the capital M that turns millivolts into megavolts."""
+    return isinstance(value, str) and bool(re.search(r"[\d.\s](M|mega)[Vv]", value))
+
+
 def _refuse_megavolts(value: object) -> object:
-    if isinstance(value, str) and re.search(r"[\d.\s](M|mega)[Vv]", value):
+    if is_in_megavolts(value):
         raise ValueError(
             f"{value!r} is in megavolts, which would switch this limit off; millivolts are "
             'written with a small m, as in "500 mV". Write a fast slope like "2 V/us"'

@@ -175,7 +175,11 @@ class Link(Generic[D]):
         driver = self._driver if self._is_open and self._driver else self._open()
         if self._adapter is not None:
             self._adapter.connection.timeout = 1e3 * timeout
-        return operation(driver)
+        try:
+            return operation(driver)
+        except SystemExit as error:
+            # It would otherwise end the ramp down of every other instrument too.
+            raise DeviceError(f"{self}: its code asked to exit ({error.code}).") from error
 
     def _disconnect(self) -> None:
         adapter, self._adapter, self._socket, self._is_open = self._adapter, None, None, False

@@ -17,11 +17,15 @@ from protocols.units import format_quantity
 
 @dataclass(frozen=True)
 class Playback:
-    """The output of each electrode that has a source, the read-out, and what to remark on."""
+    """The output of each electrode that has a source, the read-out, and what to remark on.
+
+    The other read-outs take `vouching_time` s to vouch for their sources.
+    """
 
     settings: dict[str, ChannelOutput]
     readout: Readout
     warnings: tuple[str, ...] = ()
+    vouching_time: float = 0.0
 
 
 def check_wiring(rig: RigSettings, stimulus: Stimulus, readouts: Sequence[Readout]) -> None:
@@ -44,7 +48,8 @@ def plan_playback(
     rig: RigSettings, stimulus: Stimulus, readouts: Sequence[Readout] | None = None
 ) -> Playback:
     """Return how to play a stimulus whose voltages have been checked, or raise `LimitError`."""
-    readout = _best_readout(readouts_of(rig) if readouts is None else readouts, stimulus)
+    readouts = readouts_of(rig) if readouts is None else readouts
+    readout = _best_readout(readouts, stimulus)
     readout.check(stimulus)
     settings = {
         name: ChannelOutput(stimulus.signal(name).extremes()[0] * wire.divider)
@@ -60,7 +65,8 @@ def plan_playback(
         _check_differences(rig, stimulus, settings)
     coarse = [coarse_warning(rig, name, asked[name], settings[name]) for name in settings]
     warnings = (*readout.warnings(stimulus), *filter(None, coarse), *_hasty_returns(rig, settings))
-    return Playback(settings, readout, warnings)
+    vouching = sum(other.vouching_time() for other in readouts if other is not readout)
+    return Playback(settings, readout, warnings, vouching)
 
 
 def steepest_slope(rig: RigSettings, playback: Playback) -> float:

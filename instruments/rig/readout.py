@@ -28,7 +28,7 @@ class Readout(ABC, Generic[T]):
     """Checks a stimulus, estimates its time and acquires it, while the rig guards the chip.
 
     Defining a subclass with a `name` makes that a table of the rig file. The rig keeps the limits,
-    ramps, waits and reads back; only `prepare` and `acquire` may use an instrument.
+    ramps, waits and reads back; only `prepare`, `acquire` and `vouch` may use an instrument.
 
     Attributes
     ----------
@@ -141,6 +141,13 @@ class Readout(ABC, Generic[T]):
 
     def prepare(self, rack: "Rack") -> None:
         """Get ready, once after connecting, while every electrode is at 0 V."""
+
+    def vouch(self, rack: "Rack") -> None:
+        """Raise `DeviceError` if its own source has failed a point that another read-out took."""
+
+    def vouching_time(self) -> float:
+        """Estimate how long `vouch` takes, in s."""
+        return 0.0
 
     @abstractmethod
     def acquire(self, stimulus: Stimulus, rack: "Rack") -> Trace:

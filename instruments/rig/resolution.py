@@ -11,6 +11,8 @@ from protocols.units import format_quantity
 
 # A miss by more than this share of the voltage is remarked on.
 _NOTABLE_MISS = 0.005
+# A level below this is 0 V but for rounding, as in the middle of a range.
+_NO_LEVEL = 1e-12
 
 
 def idle_swing(rig: RigSettings, electrode: str) -> float:
@@ -54,9 +56,13 @@ def coarse_warning(
     rig: RigSettings, electrode: str, asked: ChannelOutput, given: ChannelOutput
 ) -> str | None:
     """Return a sentence if a source's steps make a setting miss noticeably."""
+    source = rig.source_of(electrode).driver_class
+    reach = min(rig.reach(electrode) * rig.driven[electrode].divider, source.max_voltage)
+    rounding = source.level_miss(given.level, reach) if abs(given.level) > _NO_LEVEL else 0.0
+    level_miss = abs(given.level - asked.level) + rounding
     misses = (
         abs(given.swing - asked.swing) > _NOTABLE_MISS * asked.swing,
-        abs(given.level - asked.level) > _NOTABLE_MISS * max(abs(asked.level), asked.swing),
+        level_miss > max(_NOTABLE_MISS * max(abs(asked.level), asked.swing), _NO_LEVEL),
     )
     if not any(misses):
         return None

@@ -54,6 +54,9 @@ class Session:
         move(electrodes, playback.settings, pause, inwards_first=self._rig.limits.has_difference)
         held = {name: electrode.held() for name, electrode in electrodes.items()}
         trace = self._settle_and_acquire(stimulus, playback.readout)
+        for readout in self._readouts:
+            if readout is not playback.readout:
+                readout.vouch(self._rack)
         for name, electrode in electrodes.items():
             if electrode.read() != held[name]:
                 raise DeviceError(

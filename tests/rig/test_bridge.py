@@ -14,6 +14,7 @@ import nanotwin as nt
 from instruments.virtual import Resistor, VirtualLab
 from nanotwin.testing import DeviceContract
 from protocols.errors import DeviceError, InputError, LimitError
+from protocols.runner import run_experiment
 from tests.rig.bench import all_at_zero, history, static_steps
 
 LIMITS = {"voltage": "0.5 V", "slew_rate": "50 V/s", "step": "50 mV"}
@@ -178,3 +179,65 @@ def test_a_pymeasure_driver_serves_beside_the_rigs_own(lab, tmp_path):
 def test_the_bridge_does_not_import_qcodes():
     script = "import nanotwin, sys; nanotwin.as_meter(print); sys.exit('qcodes' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def half_broken(read, after_set=lambda volts: None, start=0.0):
+    """Return a rig of plain functions, and every level that its source S and its gate G took."""
+    levels, gate = [start], [0.0]
+
+    def put(volts):
+        levels.append(volts)
+        after_set(max(levels))
+
+    def named(function):
+        function.__name__ = uuid4().hex
+        return function
+
+    wiring = {
+        "S": nt.as_source(named(lambda: read(levels)), put),
+        "G": nt.as_source(named(lambda: gate[-1]), gate.append),
+        "D": nt.as_meter(named(lambda: levels[-1] * 1e-9)),
+    }
+    return nt.make_rig(limits=LIMITS, wiring=wiring, retries=1), levels, gate
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"read": lambda levels: 1e3 * levels[-1]},
+        {"read": lambda levels: 2 * levels[-1], "start": 0.04},
+        {"read": lambda levels: -levels[-1]},
+        {"read": lambda levels: 0.0},
+        {"read": lambda levels: levels[-1] / (max(levels) < 0.25)},
+        {"read": lambda levels: levels[-1], "after_set": lambda peak: 1 / (peak < 0.25)},
+        {"read": lambda levels: levels[-1], "after_set": lambda peak: peak < 0.25 or sys.exit()},
+    ],
+    ids=["millivolts", "doubled", "negated", "stuck", "get raises", "set raises", "set exits"],
+)
+def test_a_source_whose_code_is_wrong_is_neither_stepped_nor_left_live(fault):
+    rig, levels, gate = half_broken(**fault)
+    with pytest.raises(DeviceError):
+        run_experiment(SWEEP.replace(controls={"G": 0.4}), rig, None)
+    assert np.abs(np.diff(levels)).max() <= 0.05 + 1e-9
+    assert (levels[-1], gate[-1]) == (0, 0)
+
+
+def test_no_ramp_starts_from_a_reading_beyond_the_limit():
+    rig, levels, _ = half_broken(lambda levels: 1e3 * levels[-1], start=0.02)
+    with pytest.raises(DeviceError, match=r"S may still be live: .* reads 20 V, beyond the limit"):
+        run_experiment(SWEEP, rig, None)
+    assert levels == [0.02]
+
+
+@pytest.mark.parametrize("reading", [False, np.complex128(1 + 1j)])
+def test_a_reading_that_is_no_real_number_is_not_data(reading):
+    with pytest.raises(DeviceError, match="not a real number"):
+        run_experiment(SWEEP, rig_of(Knob(), lambda: reading), None)
+
+
+def test_a_slip_cannot_switch_off_the_read_back_or_the_overload():
+    with pytest.raises(InputError, match="megavolts"):
+        nt.as_meter(float, gain="1e9 V/A", overload="900 MV")
+    wiring = {"S": nt.as_source((Knob(), "level"), resolution=1), "D": nt.as_meter(float)}
+    with pytest.raises(InputError, match="more than the largest step"):
+        nt.make_rig(limits=LIMITS, wiring=wiring)

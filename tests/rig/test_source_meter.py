@@ -156,3 +156,40 @@ def test_dry_run_estimate_and_check_know_it(tmp_path, capsys):
         assert main(["check", str(tmp_path / "rig.toml"), "--resistor", "1 MOhm", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert (report["sign"], report["calibration"]) == (1, approx(1, rel=1e-3))
+
+
+def two_meters(driving, reading, compliance):
+    """Return the keys of a rig in which one lab's source meter drives, and another's reads."""
+    return {
+        "limits": {"voltage": "0.5 V", "slew_rate": "20 V/s", "step": "50 mV"},
+        "wiring": {
+            "S": {"source": "drive"},
+            "D": dict.fromkeys(["source", "meter"], "source_meter"),
+        },
+        "source_meter": reading.rig_values()["source_meter"],
+        "drive": driving.rig_values()["source_meter"]
+        | {"readout": "source_meter", "compliance": compliance},
+    }
+
+
+@EACH_MODEL
+def test_compliance_is_noticed_in_one_that_only_drives(model, tmp_path):
+    experiment = nt.DC(input="S", bias=[0.05, 0.3], repeats=2)
+    with meter_lab(model) as driving, meter_lab(model) as reading:
+        keys = two_meters(driving, reading, "100 nA")
+        with pytest.raises(DeviceError, match=r"drive .* is in compliance"):
+            nt.run(experiment, nt.make_rig(**keys), tmp_path / "run.h5")
+        assert all_at_zero(driving)
+    assert len(nt.open_run(tmp_path / "run.h5").points) == 1
+
+    table = keys.pop("drive")
+    unguarded = {"drive": {key: table[key] for key in ("model", "resource")}}
+    with pytest.raises(InputError, match="needs its compliance"):
+        nt.make_rig(**keys, sources=unguarded)
+
+
+def test_a_level_that_falls_between_the_sources_steps_is_warned_of():
+    with meter_lab() as lab, rack_for(lab) as rig:
+        for level in (20e-6, 70e-6, 100e-6, 0.10001):
+            is_warned = any("miss by" in text for text in rig.acquire(direct(level)).warnings)
+            assert is_warned == (abs(lab.levels()["U0"] / level - 1) > 0.005) == (level < 1e-4)

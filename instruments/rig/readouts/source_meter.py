@@ -78,13 +78,18 @@ class SourceMeterReadout(StaticReadout[SourceMeterTable]):
 
     @classmethod
     def check_wiring(cls, key: str, rig: RigSettings) -> None:
-        """Require a lead on its HI terminal, too."""
+        """Require a lead on its HI terminal. It may read none, as on a gate."""
         if not any(wire.source == key for wire in rig.driven.values()):
             raise ValueError(
                 f'wiring: name the lead on the HI terminal, like S = {{ source = "{key}" }}; '
                 f'the one on LO is written D = "{key}"'
             )
-        super().check_wiring(key, rig)
+        if rig.leads_on(key):
+            super().check_wiring(key, rig)
+        elif not (rig.amplifier or any(wire.meter for wire in rig.wiring.values())):
+            raise ValueError(
+                f'wiring: several tables could read the output; name one, like U7 = "{key}"'
+            )
 
     def warnings(self, stimulus: Stimulus) -> tuple[str, ...]:
         """Say if current that leaves HI has other ways than the output."""
@@ -115,6 +120,14 @@ class SourceMeterReadout(StaticReadout[SourceMeterTable]):
         """Set the compliance, before any voltage is applied."""
         self.max_readings = self.table.driver_class.max_readings
         rack.links[self.key].call(self._configure)
+
+    def vouch(self, rack: Rack) -> None:
+        """Take one reading, which shows whether a limit holds its voltage back."""
+        self.read(rack, 1)
+
+    def vouching_time(self) -> float:
+        """Return the time of one reading, in s."""
+        return self.slowness * self.reading_time
 
     def read(self, rack: Rack, count: int) -> Floats:
         """Return the current into the output; raise `DeviceError` if a limit held it."""
