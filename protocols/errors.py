@@ -19,6 +19,10 @@ class DeviceError(NanotwinError):
     """A device failed while it was in use; the command line exits with 1."""
 
 
+class InterruptedAtZero(KeyboardInterrupt):
+    """A Ctrl-C that a device held back until it had confirmed every electrode at 0 V."""
+
+
 def did_you_mean(word: object, known: Iterable[str]) -> str:
     """Return words such as "did you mean 'sine'? " for a misspelt name; none if nothing is near."""
     from difflib import get_close_matches

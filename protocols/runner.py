@@ -10,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 from protocols.device import Device
-from protocols.errors import InputError, LimitError
+from protocols.errors import InputError, InterruptedAtZero, LimitError
 from protocols.experiment import PROTOCOLS, Experiment, Plan
 from protocols.measurement import Mapper, Point, Request, measure
 from protocols.records import Record, read_record
@@ -225,7 +225,7 @@ def _continue(
                 raise
     except BaseException as error:
         # A device that cannot confirm zero raises an error of its own in place of this one.
-        if is_hardware and error is stopped_by:
+        if is_hardware and (error is stopped_by or isinstance(error, InterruptedAtZero)):
             recorder.confirm_zero()
         try:
             recorder.close(hurried=isinstance(error, KeyboardInterrupt))

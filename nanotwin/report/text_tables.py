@@ -174,6 +174,8 @@ def _point_tables(points: Sequence[Row], units: Units, max_rows: int) -> list[Ta
         is_setting = key in shown[0] and error_key(key, shown[0]) is None
         if is_setting and all(str(row.get(key)) == str(first) for row in points):
             shared.append((_label(key), _cell(shown[0], key, units)))
+        elif key == "timestamp":
+            shared.append(("measured", f"{first} to {points[-1].get(key)}"))
         elif key in _HARMONICS:
             columns[f"{_HARMONICS[key]} 1"] = [_cell(row, key, units, 0) for row in shown]
         elif not (is_list(first) and len(first) > _LONGEST_INLINE_LIST):
