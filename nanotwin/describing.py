@@ -113,7 +113,13 @@ class TwinDescription(Description):
 
     @property
     def warnings(self) -> list[str]:
-        return self.device.network.warnings()
+        warnings = self.device.network.warnings()
+        if (count := len(self.device.member_networks)) > 1:
+            warnings.append(
+                f"This is the first of {count} fitted networks that give the same currents. Its "
+                "elements are no measurements, except those that the fit's report calls determined."
+            )
+        return warnings
 
     def to_dict(self) -> dict[str, object]:
         network, electrostatics = self.device.network, self.device.electrostatics

@@ -32,7 +32,7 @@ _NOISY_LOSS, _MOST_GROWTH = 0.08**2, 2.5
 _JUDGED_POINTS = 1000
 # Added junctions are put to the test at this share of the budget. They stay if the loss is this
 # many times higher without them.
-_TEST_AT, _WORTH_ADDING = 0.45, 1.25
+_TEST_AT, _WORTH_ADDING = 0.45, 1.15
 
 
 class Candidate(NamedTuple):

@@ -83,7 +83,7 @@ def _maps(fit: ChipFit) -> Figure:
         "Added by the fit": Line2D([], [], color=_UNKNOWN, linestyle="dashed"),
     }
     labels = list(key)[: 2 + bool(fit.model.added)]
-    figure.legend([key[label] for label in labels], labels, loc="outside upper center", ncols=3)
+    figure.legend([key[label] for label in labels], labels, loc="outside lower right", ncols=3)
     return figure
 
 

@@ -59,6 +59,19 @@ def test_a_run_far_from_the_data_is_warned_of(keys, doubt):
     assert any(doubt in line for line in measured(fitted(), precision=0.1, **keys).warnings)
 
 
+def test_a_gate_scores_lower_where_the_members_disagree():
+    search = nanotwin.Tune(task="or", evaluations=1, control_range=0.01, threshold=0.04)
+
+    agreeing, disagreeing = (nanotwin.tune(search, fitted(scale)).summary for scale in (0.01, 1.5))
+
+    assert agreeing["untuned_score"] > 0.1
+    assert disagreeing["untuned_score"] < agreeing["untuned_score"] - 0.1
+
+
+def test_a_description_says_that_its_elements_are_no_measurements():
+    assert "no measurements" in nanotwin.describe(fitted()).warnings[0]
+
+
 def test_members_survive_their_file():
     description = fitted().description
     values = tomllib.loads(description.to_toml())
