@@ -14,6 +14,7 @@ from calibration.excerpts import count_swings
 from instruments.chain import ChainSettings
 from protocols.analysis.harmonics import resolvable_harmonics, spectrum
 from protocols.analysis.noise import mean_and_replicas, systematic_share
+from protocols.analysis.partial import MEASURED_HARMONICS, PLAYED_AMPLITUDE, lacks_mean
 from protocols.arrays import Floats
 from protocols.measurement import Point
 from protocols.observables import Observable
@@ -53,6 +54,8 @@ class ReplayedPoint:
         Bounds of the intervals whose means are read from any other drive, in s.
     is_transient
         Whether the result may depend on the number of cycles, so that only repeats may be added.
+    has_mean
+        Whether the mean is read beside the harmonics; a lock-in does not measure it.
     """
 
     stimulus: Stimulus
@@ -60,6 +63,7 @@ class ReplayedPoint:
     harmonics: int
     windows: Floats
     is_transient: bool
+    has_mean: bool = True
 
     @classmethod
     def of(cls, point: Point, chain: ChainSettings, unread: int | None = None) -> Self:
@@ -70,7 +74,9 @@ class ReplayedPoint:
         if unread is None and not moving and stimulus.cycle_time > _STEADY_HOLD:
             stimulus = stimulus.replace(periodic=True)
         if isinstance(drive, Sinusoid) and len(moving) == 1 and stimulus.periodic:
-            harmonics = max(min(_HARMONICS, resolvable_harmonics(point.trace, drive.frequency)), 0)
+            resolved = resolvable_harmonics(point.trace, drive.frequency)
+            measured = point.trace.details.get(MEASURED_HARMONICS, resolved)
+            harmonics = max(min(_HARMONICS, resolved, measured), 0)
         if harmonics and isinstance(drive, Sinusoid):
             if len(edges) > 2 * _SINE_SAMPLES or abs(edges[-1] * drive.frequency - 1) > 1e-6:
                 edges = np.linspace(0.0, 1 / drive.frequency, _SINE_SAMPLES + 1)
@@ -89,7 +95,7 @@ class ReplayedPoint:
         is_transient = not stimulus.periodic or stimulus.settle_cycles is not None
         if not np.array_equal(edges, stimulus.edges):
             stimulus = stimulus.replace(edges=tuple(edges))
-        return cls(stimulus, chain, harmonics, windows, is_transient)
+        return cls(stimulus, chain, harmonics, windows, is_transient, not lacks_mean(point.trace))
 
     @property
     def quantity(self) -> Observable:
@@ -120,7 +126,7 @@ class ReplayedPoint:
         if self.harmonics:
             orders = range(1, self.harmonics + 1)
             parts = [f"harmonic {m}, {part}" for m in orders for part in ("sine", "cosine")]
-            return [mean, *parts]
+            return [mean] * self.has_mean + parts
         count = len(self.windows) - 1
         return [mean] if count == 1 else [f"window {k + 1}" for k in range(count)]
 
@@ -128,7 +134,7 @@ class ReplayedPoint:
     def noise_gain(self) -> Floats:
         """The variance of each reading under white noise, relative to that of the whole mean."""
         if self.harmonics:
-            return np.array([1.0] + [2.0] * (2 * self.harmonics))
+            return np.array([1.0] * self.has_mean + [2.0] * (2 * self.harmonics))
         return self.windows[-1] / np.diff(self.windows)
 
     def read(self, trace: Trace) -> Floats:
@@ -136,7 +142,9 @@ class ReplayedPoint:
         if self.harmonics:
             found = spectrum(trace, self.harmonics, self.frequency, self.quantity)
             parts = np.stack([found.phasors.real, found.phasors.imag], axis=-1)
-            return np.column_stack([found.offsets, parts.reshape(len(parts), -1)])
+            return np.column_stack(
+                [found.offsets] * self.has_mean + [parts.reshape(len(parts), -1)]
+            )
         means = mean_and_replicas(trace, self.quantity)
         if len(trace.drive) == 1:
             return means
@@ -184,12 +192,21 @@ def _as_replayed(point: Point) -> Stimulus:
     asked, trace = point.stimulus, point.trace
     # Only a simulation counts its steps. A rig's settling is a wait for its amplifier instead.
     is_simulated = "steps" in trace.details
+    voltages = tuple(map(_simplest, asked.voltages))
+    if played := trace.details.get(PLAYED_AMPLITUDE):
+        voltages = tuple(_at_amplitude(signal, played) for signal in voltages)
     return asked.replace(
-        voltages=tuple(map(_simplest, asked.voltages)),
+        voltages=voltages,
         temperature=asked.temperature if trace.temperature is None else trace.temperature,
         settle_cycles=asked.settle_cycles if is_simulated else None,
         real_time=False,
     )
+
+
+def _at_amplitude(signal: Signal, peak: float) -> Signal:
+    if not isinstance(signal, Sinusoid):
+        return signal
+    return replace(signal, amplitude=math.copysign(peak, signal.amplitude))
 
 
 def _simplest(signal: Signal) -> Signal:

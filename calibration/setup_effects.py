@@ -138,10 +138,11 @@ def _lag(observation: Observation, bandwidth: float) -> Floats:
     probe, trace = observation.probe, observation.point.trace
     stimulus = probe.stimulus
     if probe.frequency is not None:
-        phasors = observation.value[1::2] + 1j * observation.value[2::2]
+        parts = observation.value[-2 * probe.harmonics :]
+        phasors = parts[::2] + 1j * parts[1::2]
         ratio = np.arange(1, probe.harmonics + 1) * probe.frequency / bandwidth
         change = phasors / (1 + 1j * ratio) - phasors
-        return np.append(0.0, np.column_stack([change.real, change.imag]))
+        return np.append([0.0] * probe.has_mean, np.column_stack([change.real, change.imag]))
     sampled = stimulus.replace(edges=tuple(trace.edges - trace.edges[0]))
     lagging = probe.chain.filtered(sampled, trace.response) - trace.response
     batches = {Observable.CURRENT: lagging[np.newaxis]}

@@ -1,5 +1,7 @@
 """The details by which a read-out such as a lock-in says what its trace does and does not hold."""
 
+from dataclasses import replace
+
 from protocols.trace import Trace
 
 AC_COUPLED = "ac_coupled"
@@ -13,3 +15,10 @@ PLAYED_AMPLITUDE = "played_amplitude"
 def lacks_mean(trace: Trace) -> bool:
     """Tell whether the mean of a trace was not measured."""
     return bool(trace.details.get(AC_COUPLED))
+
+
+def as_partial_as(measured: Trace, whole: Trace) -> Trace:
+    """Return a trace of which an analysis uses only what was measured in another."""
+    keys = measured.details.keys() & {AC_COUPLED, MEASURED_HARMONICS}
+    stated = {key: measured.details[key] for key in keys}
+    return replace(whole, details={**whole.details, **stated}) if stated else whole

@@ -9,6 +9,7 @@ import tomli_w
 from pytest import approx
 
 import nanotwin as nt
+from calibration.data import gather
 from instruments.dry_run import DryRun
 from instruments.virtual import Resistor, VirtualLab
 from nanotwin.cli import main
@@ -205,3 +206,15 @@ def test_dry_run_and_check_know_it(tmp_path, capsys):
         assert main(["check", str(tmp_path / "rig.toml"), "--resistor", "1 MOhm", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert (report["sign"], report["calibration"]) == (1, approx(1, rel=0.01))
+
+
+def test_a_comparison_takes_only_what_was_measured_and_the_amplitude_that_was_played():
+    experiment = nt.Sine(amplitude=0.0301, offset=0.08, frequency=1000, harmonics=2, repeats=8)
+    with lock_in_lab("SR830", small_twin("carried"), controls="none") as lab:
+        record = run_experiment(experiment, rack_for(lab), None)
+    (observed,) = gather([record], most_points=1, noise=0.0, tolerance=0.0).observations
+    assert observed.probe.names == [
+        f"harmonic {order}, {part}" for order in (1, 2) for part in ("sine", "cosine")
+    ]
+    assert observed.probe.stimulus.drive.amplitude == approx(0.0212 * math.sqrt(2), rel=1e-6)
+    assert nt.compare(nt.Result(record), small_twin(), budget=1).to_dict()["reduced_chi_square"] < 6
