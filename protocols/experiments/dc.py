@@ -131,7 +131,9 @@ class DC(Static, Referenced):
 
     def charts(self) -> Sequence[Chart]:
         title = "I-V curves" if self.read == "current" else "Output voltage"
-        return [Curve(title, "bias", self.read, by=("temperature", "controls"))]
+        # A thermometer's readings differ from point to point, and must not cut a curve apart.
+        by = ("temperature", "controls") if len(self.temperatures()) > 1 else ("controls",)
+        return [Curve(title, "bias", self.read, by)]
 
     def own_figures(self, record: "Record", analysis: Analysis) -> dict[str, "Figure"]:
         from protocols.plots.dc import figures

@@ -1,13 +1,15 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from pytest import approx
 
-from nanotwin import InputError, LimitError, Sweep, Twin, load_experiment, open_run, run
+from nanotwin import DC, InputError, LimitError, Sweep, Twin, load_experiment, open_run, run
 from protocols.analysis.rows import mean_response
 from protocols.analysis.static import mean_responses
 from protocols.experiments.sweep_axes import axes_of
+from protocols.plots.chart_data import chart_data
 from protocols.plots.style import to_png
 from tests.everyday.chips import Law, column, levels
 
@@ -153,3 +155,17 @@ def test_axes_and_directions_are_found_in_an_unfinished_map_from_elsewhere():
 
     assert tuple(axes) == planned.axes
     assert [point.labels for point in labelled] == [point.labels for point in points]
+
+
+@pytest.mark.parametrize(
+    "experiment", [sweep(BIAS), DC(input="S", output="D", bias=BIAS["values"], repeats=8)]
+)
+def test_a_thermometer_that_jitters_leaves_a_curve_whole(experiment):
+    points = [
+        replace(point, trace=replace(point.trace, temperature=4.2 + number / 100))
+        for number, point in enumerate(run(experiment, Law(parabola)).record.points)
+    ]
+
+    first, *_ = chart_data(experiment.charts(), experiment.analyse(points))
+
+    assert [len(line.x) for line in first.lines] == [4]
