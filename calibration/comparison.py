@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
 
-from calibration.budget import KERNEL_FACTOR, Account, network_cost
+from calibration.budget import KERNEL_FACTOR, Account, network_cost, work_of
 from calibration.data import Data, Observation
 from calibration.prices import FirstLook, Price, affordable, price_by_kind, total
 from calibration.readings import freedom_of
@@ -16,9 +15,9 @@ from calibration.setup_effects import ChainCorrections, StatedValue, as_recorded
 from calibration.trial import replayed
 from calibration.verdict import Match, Verdict, judge
 from protocols.analysis import stated_chain
-from protocols.measurement import Goal, Point, Request, measure
+from protocols.measurement import Point
 from protocols.stimulus import Stimulus
-from protocols.trace import Estimate, Trace
+from protocols.trace import Trace
 from twin.device import Twin
 
 MOST_POINTS = 50_000
@@ -35,8 +34,9 @@ _FEW_POINTS = 12
 _LEAST_BUDGET = 0.7
 # The twin's error, relative to the data's, at which it stops averaging.
 _PRECISION = 0.5
-# A point is averaged further if its share of the budget is this many times its price.
-_WORTH_AVERAGING = 3.0
+# A point is averaged further if its share of the budget is this many times what it has cost.
+_WORTH_AVERAGING = 2.5
+_MOST_ROUNDS = 6
 # Nominal seconds to judge the precision of a point between its rounds of averaging.
 _AVERAGING_COST = 2e-3
 # A point is cut short when it costs this many times its price.
@@ -82,10 +82,14 @@ class Comparison:
         )
         if not ratios.size:
             warnings.append("Neither the data nor the twin show any signal, which tests little.")
-        elif np.median(ratios) > _BLUNT:
+        elif np.median(ratios) > _BLUNT and self.verdict.fits:
+            cause, remedy = "Monte Carlo error", "Raise the budget."
+            if self.twin.description.fit is not None:
+                cause = "error, with the disagreement of its members,"
+                remedy = "A larger budget lowers only the noise in it."
             warnings.append(
-                f"The twin's Monte Carlo error is {math.sqrt(np.median(ratios)):.2g} times the "
-                "error of the data, so a small mismatch would go unseen. Raise the budget."
+                f"The twin's {cause} is {math.sqrt(np.median(ratios)):.2g} times the error of "
+                f"the data, so a small mismatch would go unseen. {remedy}"
             )
         return list(dict.fromkeys(warnings))
 
@@ -116,13 +120,18 @@ class ReplayPrices:
         if total(self.at(_MANY_REPEATS), data.observations) < budget:
             return data, _MANY_REPEATS
         chosen = affordable(data, self.at(_USUAL_REPEATS), budget, 1)
-        if len(chosen.observations) >= min(_FEW_POINTS, len(data.observations)):
+        # Few repeats cannot show whether a moving drive has settled, but static points do well.
+        enough = math.inf if all(probe.is_direct for probe in data.probes) else _FEW_POINTS
+        if len(chosen.observations) >= min(enough, len(data.observations)):
             return chosen, _USUAL_REPEATS
         return affordable(data, self.at(_FEW_REPEATS), budget, 1), _FEW_REPEATS
 
     def cost_of_all(self, data: Data) -> float:
         """Return a budget that pays for every point, with a margin for the first look, in s."""
-        return 1.1 * total(self.at(_USUAL_REPEATS), data.observations)
+        is_static = all(probe.is_direct for probe in data.probes)
+        return 1.15 * total(
+            self.at(_FEW_REPEATS if is_static else _USUAL_REPEATS), data.observations
+        )
 
     def cost(self, data: Data, budget: float) -> float:
         """Return what the choice for a budget costs before any further averaging, in s."""
@@ -190,21 +199,28 @@ def _replay(
     share: float,
     account: Account,
 ) -> Point:
-    """Return the twin's point, averaged as far as its share of the budget makes worthwhile."""
-    labels, factor = observation.point.labels, KERNEL_FACTOR * twin.cpu_factor(stimulus)
-    if share < _WORTH_AVERAGING * price:
-        point = Point(
-            stimulus, twin.acquire_within(stimulus, _DEAREST_POINT * price / KERNEL_FACTOR), labels
-        )
-    else:
-        statistic = partial(_relative_error, observation, setup)
-        goal = Goal(statistic, _PRECISION, (share - POINT_COST - _AVERAGING_COST) / factor)
-        if observation.probe.is_transient:
-            goal = replace(goal, grow="repeats")
-        point = measure(twin, Request(stimulus, labels, goal))
+    """Return the twin's point, averaged as far as its share of the budget makes worthwhile.
+
+    Unlike in a run, the first round may pass that share: cutting it short would bias the verdict.
+    """
+    limit = max(_DEAREST_POINT * price, share) / KERNEL_FACTOR
+    trace = twin.acquire_within(stimulus, limit)
+    work, grown = work_of(trace), "repeats" if observation.probe.is_transient else "cycles"
+    taken = first = getattr(stimulus, grown)
+    for round_number in range(1, _MOST_ROUNDS):
+        affordable = (share - POINT_COST - round_number * _AVERAGING_COST) / work
+        if affordable < _WORTH_AVERAGING:
+            break
         account.charge(_AVERAGING_COST)
-    account.charge(factor * point.trace.cost + POINT_COST)
-    return point
+        if (shortfall := _variance_ratio(observation, setup, trace) / _PRECISION**2) <= 1:
+            break
+        # Whole multiples of the first count keep the batches equally heavy.
+        count = first * math.ceil(taken / first * (min(1.25 * shortfall, 0.8 * affordable, 64) - 1))
+        more = stimulus.replace(draw=(*stimulus.draw, -round_number), **{grown: count})
+        latest = twin.acquire_within(more, limit)
+        trace, work, taken = trace.merged(latest), work + work_of(latest), taken + count
+    account.charge(work + POINT_COST)
+    return Point(stimulus, trace, observation.point.labels)
 
 
 def _match(observation: Observation, point: Point, setup: Mapping[str, float]) -> Match:
@@ -220,10 +236,11 @@ def _match(observation: Observation, point: Point, setup: Mapping[str, float]) -
     return Match(observation, point, value, variance + bias, freedom_of(trace))
 
 
-def _relative_error(observation: Observation, setup: Mapping[str, float], trace: Trace) -> Estimate:
+def _variance_ratio(observation: Observation, setup: Mapping[str, float], trace: Trace) -> float:
+    """Return the twin's Monte Carlo variance over that of the data, averaged over the readings."""
     probe = observation.probe
-    variance = probe.read_simulation(as_recorded(probe, setup, trace))[1]
-    return Estimate(1.0, math.sqrt(np.mean(variance / observation.variance)))
+    variance = probe.read_simulation(as_recorded(probe, setup, trace.without_disagreement()))[1]
+    return float(np.mean(variance / observation.variance))
 
 
 def _allow_for_stated_errors(

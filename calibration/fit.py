@@ -9,7 +9,6 @@ import numpy as np
 
 from calibration.advice import misfit_warning, parameter_warnings, rival_warning
 from calibration.budget import Account
-from calibration.choices import build_space
 from calibration.comparison import Comparison, ReplayPrices, compare_data
 from calibration.data import Data
 from calibration.estimates import Estimates
@@ -20,8 +19,7 @@ from calibration.prices import TrialPrices
 from calibration.replay import Replay, are_slow
 from calibration.scan import least_scan, scan
 from calibration.search import Found, Search, least_search
-from calibration.threads import thread_mapper
-from calibration.verdict import judge
+from calibration.verdict import Verdict, judge
 from protocols.arrays import Floats
 from protocols.measurement import Mapper
 from twin.device import Twin
@@ -58,7 +56,6 @@ class Plan:
     space: Space
     prices: TrialPrices
     replay_prices: ReplayPrices
-    seeks_rivals: bool
     trials: int
     scan_cost: float
     search_cost: float
@@ -66,9 +63,7 @@ class Plan:
     effective_cost: float
 
     @classmethod
-    def of(
-        cls, data: Data, start: TwinSettings, space: Space, account: Account, *, rivals: bool = True
-    ) -> Self:
+    def of(cls, data: Data, start: TwinSettings, space: Space, account: Account) -> Self:
         """Take a first look at what the points cost on a network."""
         values = space.values(space.start)
         slow = bool(are_slow(data, start, values).all())
@@ -76,10 +71,10 @@ class Plan:
         twin = Twin(twin_with(start, values), workers=1)
         replay_prices = ReplayPrices.look(data, twin, _setup_of(values), account)
         scan_trials, scan_cost = least_scan(data, space, prices, slow=slow)
-        trials, search_cost = least_search(data, space, prices, slow=slow, rivals=rivals)
+        trials, search_cost = least_search(data, space, prices, slow=slow, rivals=True)
         effective_cost = least_search(data, space, prices, slow=slow, rivals=False, random=True)[1]
         costs = (scan_cost, search_cost, replay_prices.cost(data, 0.0), effective_cost)
-        return cls(start, space, prices, replay_prices, rivals, scan_trials + trials, *costs)
+        return cls(start, space, prices, replay_prices, scan_trials + trials, *costs)
 
     @property
     def least_cost(self) -> float:
@@ -103,8 +98,6 @@ class Fit:
         Other solutions that neither the data nor the simulation could rule out.
     next_measurement
         One that would, if any was found.
-    cost
-        In nominal seconds.
     """
 
     estimates: Estimates
@@ -115,12 +108,11 @@ class Fit:
     rivals: Sequence[Mapping[str, float]]
     next_measurement: NextMeasurement | None
     warnings: Sequence[str]
-    cost: float
 
 
 def fit(data: Data, plan: Plan, account: Account, work: FitResources) -> Fit:
     """Return the best fit of one network, spending what an account has left."""
-    start, space, budget, before = plan.start, plan.space, account.left, account.spent
+    start, space, budget = plan.start, plan.space, account.left
     generator = np.random.default_rng(start.seed)
     replay = Replay(data, start, work.mapper, work.tick, account)
     spare = max(budget - plan.least_cost, 0.0)
@@ -129,7 +121,7 @@ def fit(data: Data, plan: Plan, account: Account, work: FitResources) -> Fit:
     # A fast drive costs more the lower R is, so the prices at the start may no longer hold.
     prices = TrialPrices.look(data, start, space.values(starts[0]), account)
     reserve = min(_verdict_budget(data, plan, budget), plan.verdict_cost + spare / 2)
-    found = Search(replay, space, prices, reserve, generator).run(starts, rivals=plan.seeks_rivals)
+    found = Search(replay, space, prices, reserve, generator).run(starts, rivals=True)
     values = space.values(found.best.solution.position)
     twin = Twin(twin_with(start, values), workers=work.workers)
     designing = design_cost(data, start, len(found.rivals) + 1) if found.rivals else 0.0
@@ -145,12 +137,14 @@ def fit(data: Data, plan: Plan, account: Account, work: FitResources) -> Fit:
     if rivals and verdict.fits and designing < account.most_left + _ALWAYS_DESIGNED:
         measurement = design_measurement(replay, [own.values, *rivals], 2 * designing)
     warnings = _misfit_warnings(comparison, space, widening)
-    if rivals:
+    if rivals and not verdict.fits:
+        warnings.append("Distant solutions miss the data no worse, and the errors span those too.")
+    elif rivals:
         is_starved = any(rival.solution.trial_noise > 1 for rival in found.rivals)
         warnings.append(rival_warning(own, rivals, measurement, twin, is_starved=is_starved))
     estimates = own.spanning(rivals)
     warnings += parameter_warnings(own, twin)
-    warnings += [*_search_warnings(found, verdict.degrees_of_freedom), *comparison.warnings]
+    warnings += [*_search_warnings(found, verdict), *comparison.warnings]
     return Fit(
         estimates,
         _at_temperature(twin.description, data, values),
@@ -160,21 +154,7 @@ def fit(data: Data, plan: Plan, account: Account, work: FitResources) -> Fit:
         rivals,
         measurement,
         warnings,
-        account.spent - before,
     )
-
-
-def fit_uniform(data: Data, start: TwinSettings, budget: float, workers: int | None = None) -> Fit:
-    """Return a fit of C_ij, C_i and R without a look for rivals, as a start for other work.
-
-    A `budget`, in s, that is below the least that a fit costs is raised without notice.
-    """
-    look = Account(budget)
-    plan = Plan.of(data, start, build_space(data, start, {}, {}, {}), look, rivals=False)
-    account = Account(max(budget, look.spent + plan.least_cost), look.spent)
-    with thread_mapper(workers) as mapper:
-        result = fit(data, plan, account, FitResources(mapper, workers, lambda: None))
-    return replace(result, cost=account.spent)
 
 
 def fit_effective(
@@ -246,9 +226,9 @@ def _misfit_warnings(comparison: Comparison, space: Space, widening: float) -> l
     ]
 
 
-def _search_warnings(found: Found, degrees_of_freedom: int) -> list[str]:
+def _search_warnings(found: Found, verdict: Verdict) -> list[str]:
     warnings = found.data.thinning_warnings("The fit")
-    if (noise := found.best.solution.trial_noise) > _STARVED:
+    if (noise := found.best.solution.trial_noise) > _STARVED * max(verdict.reduced_chi_square, 1):
         warnings.append(
             f"The budget left the trials {math.sqrt(noise):.2g} times noisier than the data, "
             "which widens the errors and can mislead the search. Raise the budget."
@@ -262,6 +242,6 @@ def _search_warnings(found: Found, degrees_of_freedom: int) -> list[str]:
             "The budget ended the look for rival solutions early, so a distant one may fit as "
             "well. Raise the budget."
         )
-    if not degrees_of_freedom:
+    if not verdict.degrees_of_freedom:
         warnings.append("The data hold no more readings than free parameters, so any model fits.")
     return warnings

@@ -38,6 +38,8 @@ _PROGRESS = 20.0
 _ROUGH_CHANGE = 0.6
 # A trial is cut short when it costs this many times what was planned.
 _DEAREST_TRIAL = 3.0
+# Where no solution fits, trials may be noisier: down to this factor below the least chi-square.
+_MISMATCH_OVER_NOISE = 4.0
 # With an allowance below this many times its least cost, a trial simply takes the least effort.
 _HARDLY_MORE = 1.25
 # Static points are played one by one if that takes less than this share of a trial's allowance.
@@ -126,6 +128,7 @@ class Descent:
         self._least_trial = prices.trial(replay.data)
         self._last: Outcome | None = None
         self._was_swept = True
+        self._mismatches: list[float] = []
         is_random = replay.spread is not None
         self._roughness = (_FIRST_SCATTER * replay.data.value) ** 2 * is_random
 
@@ -164,6 +167,7 @@ class Descent:
         solution = solve(surrogate, self._setup, space)
         replay.account.charge(solving)
         self._roughness = solution.roughness
+        self._mismatches.append(solution.mismatch(data))
         if replay.spread is not None:
             return _advanced(cloud, solution, effort, _WIDEST_FOR_NETWORKS, is_too_wide=False)
         return _advanced(cloud, solution, effort, _WIDEST, is_too_wide=solution.is_rough)
@@ -173,8 +177,10 @@ class Descent:
     ) -> tuple[bool, float]:
         """Prepare a round; return whether it plays staircases, and the limit on a trial's cost."""
         replay, data = self.replay, self.replay.data
-        # Averaging far below the roughness would gain nothing.
-        variance = precision.noise * data.variance + self._roughness / 4
+        # Averaging far below the roughness, or below a mismatch that remains, would gain nothing.
+        mismatch = min(self._mismatches, default=1.0)
+        variance = precision.noise * data.variance * max(mismatch / _MISMATCH_OVER_NOISE, 1.0)
+        variance += self._roughness / 4
         variance /= self._setup.gains(values) ** 2
         limit = _DEAREST_TRIAL * max(budget / size, self._least_trial)
         if budget / size < _HARDLY_MORE * self._least_trial:

@@ -43,6 +43,8 @@ _FEWEST_POINTS = 24
 _LOOK_TRIALS = (4, 8, 12, 20, 28, 40)
 # On a tight budget the valley is left where a solution is ruled out this many times over.
 _HOPELESS = 1.5
+# Beyond this reduced chi-square, the model is wrong whatever its parameters.
+_NO_FIT = 10.0
 
 
 class _Allowance(NamedTuple):
@@ -217,7 +219,8 @@ class Search:
     def _finish(self, best: Candidate, rivals: list[Candidate]) -> Found:
         """Play the last rounds for the best candidate, and then test its rivals against it."""
         account, descent, few = self.replay.account, self._last_descent(), self._descent.replay.data
-        share = _LAST_SHARE_WITH_RIVALS if rivals else _LAST_SHARE
+        is_contested = rivals and best.solution.mismatch(few) < _NO_FIT
+        share = _LAST_SHARE_WITH_RIVALS if is_contested else _LAST_SHARE
         budget = max(share * (account.left - self.reserve), self._seconds(_LAST_ROUND))
         budget = max(budget, descent.least_round)
         before = account.spent
@@ -225,7 +228,8 @@ class Search:
         cost, data = account.spent - before, descent.replay.data
         on_few = restricted(best, data, few)
         rivals = rivals_of(on_few, rivals, few)
-        for _ in range(_MOST_CLOSER_LOOKS):
+        # Among solutions that all miss the data, a closer look would decide nothing.
+        for _ in range(_MOST_CLOSER_LOOKS * (best.solution.mismatch(data) < _NO_FIT)):
             rivals = rivals_of(on_few, self._look_closer(rivals), few)
         first, most = leader([on_few, *rivals], few), account.most_left - self.reserve
         if first is not on_few and most > descent.least_round:

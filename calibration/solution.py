@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
+from calibration.data import Data
 from calibration.parameters import Space
 from calibration.setup_effects import ChainCorrections
 from calibration.surrogate import Surrogate
@@ -51,6 +52,10 @@ class Solution:
     is_rough: bool
     misfit: Floats
     misfit_noise: Floats
+
+    def mismatch(self, data: Data) -> float:
+        """Return its chi-square for each reading of the data that it was fitted to."""
+        return float(np.mean(self.misfit**2 / (data.variance + self.misfit_noise)))
 
 
 def solve(surrogate: Surrogate, setup: ChainCorrections, space: Space) -> Solution:

@@ -12,7 +12,7 @@ from calibration.verdict import Match
 from nanotwin.plots.comparison_static import RESIDUAL, mark_two_errors, static_figures
 from protocols.analysis.rows import grouped
 from protocols.plots.style import COLOURS, POINTS, literal, new_figure, si_axis
-from protocols.signals import Piecewise
+from protocols.signals import Piecewise, Sinusoid
 from protocols.stimulus import Stimulus
 from protocols.trace import Trace
 from protocols.units import format_quantity
@@ -34,12 +34,24 @@ def figures(comparison: Comparison) -> dict[str, Figure]:
         timed = [match for match in matches if not match.observation.probe.is_direct]
         for title, figure in static_figures(static).items():
             found[f"{name}: {title}"] = figure
+        if _is_modulated_sweep(timed):
+            for title, figure in static_figures(timed).items():
+                found[f"{name}: mean under the sine, {title}"] = figure
         if timed:
             part = f", {_MOST_PANELS} of {len(timed)}, the worst included"
             title = f"{name}: data (points) and twin (band){part * (len(timed) > _MOST_PANELS)}"
             found[title] = _traces(timed)
     named = {comparison.data.names[source]: matches for source, matches in by_source.items()}
     return found | {"Residuals of all readings": _residuals(named)}
+
+
+def _is_modulated_sweep(matches: Sequence[Match]) -> bool:
+    """Tell whether many points share one sine and differ in their static voltages."""
+    probes = [match.observation.probe for match in matches]
+    if len(probes) <= _MOST_PANELS or not all(probe.harmonics for probe in probes):
+        return False
+    drives = (probe.stimulus.drive for probe in probes)
+    return len({(one.amplitude, one.frequency) for one in drives if isinstance(one, Sinusoid)}) == 1
 
 
 def _traces(matches: Sequence[Match]) -> Figure:

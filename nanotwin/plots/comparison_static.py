@@ -12,6 +12,7 @@ from calibration.verdict import Match
 from protocols.analysis.rows import grouped
 from protocols.arrays import Floats
 from protocols.plots.style import COLOURS, POINTS, literal, new_figure, si_axis, si_scale
+from protocols.signals import Signal, Sinusoid
 from protocols.units import format_quantity
 
 RESIDUAL = "(data − twin)\n/ error"
@@ -37,13 +38,14 @@ class _Points:
     """The static points of one wiring as arrays, with the settings that differ between them."""
 
     def __init__(self, matches: Sequence[Match]) -> None:
-        columns = [
-            (m.observation.value, m.observation.variance**0.5, m.value, m.variance**0.5, m.residual)
+        # The first reading of a point is its mean.
+        readings = [
+            (m.observation.value, m.observation.variance, m.value, m.variance, m.residual)
             for m in matches
         ]
-        self.data, self.data_error, self.twin, self.twin_error, self.residual = np.array(columns)[
-            ..., 0
-        ].T
+        means = np.array([[part[0] for part in each] for each in readings]).T
+        self.data, data_variance, self.twin, twin_variance, self.residual = means
+        self.data_error, self.twin_error = np.sqrt(data_variance), np.sqrt(twin_variance)
         self.quantity = matches[0].observation.probe.quantity
         self.voltages = _moving_voltages(matches)
         # Thermometer readings wander, so the temperature that was asked for comes first.
@@ -101,8 +103,7 @@ def _moving_voltages(matches: Sequence[Match]) -> list[_Setting]:
     stimuli = [match.observation.probe.stimulus for match in matches]
     roles = stimuli[0].roles
     levels = {
-        name: tuple(each.signal(name).extremes()[0] for each in stimuli)
-        for name in roles.electrodes
+        name: tuple(_level(each.signal(name)) for each in stimuli) for name in roles.electrodes
     }
     settings = []
     for values, names in grouped(levels, levels.__getitem__).items():
@@ -111,6 +112,10 @@ def _moving_voltages(matches: Sequence[Match]) -> list[_Setting]:
             label = f"Bias on {name}" if roles.input in names else f"Control {name}"
             settings.append(_Setting(name, label, "V", np.array(values)))
     return settings
+
+
+def _level(signal: Signal) -> float:
+    return signal.offset if isinstance(signal, Sinusoid) else signal.extremes()[0]
 
 
 def _curves(points: _Points, swept: _Setting) -> Figure:

@@ -211,3 +211,14 @@ def test_a_chip_that_changed_widens_the_errors_of_the_fit():
     found = result.parameters["resistance"]
     assert any("changed" in warning for warning in result.warnings)
     assert all(abs(found.value - state) < 2 * found.error for state in (50e6, 70e6))
+
+
+def test_a_sweep_with_a_lock_in_is_drawn_against_what_was_swept():
+    axes = [{"electrode": "G", "values": np.linspace(0, 0.16, 8)}]
+    lock_in = {"amplitude": 0.005, "frequency": 1e3}
+    sweep = nanotwin.Sweep(axes=axes, bias=0.03, lock_in=lock_in, repeats=8, **ENDS)
+
+    compared = nanotwin.compare(nanotwin.run(sweep, transistor()), transistor(), budget=0.1)
+
+    assert compared.fits
+    assert next(iter(compared.figures().values())).axes[1].get_xlabel() == "Control G (mV)"
