@@ -15,6 +15,7 @@ from calibration.setup_effects import ChainCorrections, StatedValue, as_recorded
 from calibration.trial import replayed
 from calibration.verdict import Match, Verdict, judge
 from protocols.analysis import stated_chain
+from protocols.analysis.partial import as_partial_as
 from protocols.measurement import Point
 from protocols.stimulus import Stimulus
 from protocols.trace import Trace
@@ -229,6 +230,8 @@ def _match(observation: Observation, point: Point, setup: Mapping[str, float]) -
     # Stating the same chain makes the analysis correct the twin's metrics as it does the data's.
     if stated := stated_chain.stated_values({}, measured.trace):
         trace = replace(trace, details={**trace.details, stated_chain.KEY: stated})
+    # A lock-in measures only some harmonics, and the paired metrics must count the same ones.
+    trace = as_partial_as(measured.trace, trace)
     # The analysis groups points by the temperature that was asked for.
     asked = point.stimulus.replace(temperature=measured.stimulus.temperature)
     point = replace(point, stimulus=asked, trace=trace, reached=None)
