@@ -23,7 +23,7 @@ from instruments.rig.settings import RigSettings
 from instruments.rig.stored import restated, stored_values
 from instruments.rig.wiring import AMPLIFIER
 from protocols.device import Capabilities, Device
-from protocols.errors import DeviceError
+from protocols.errors import DeviceError, InterruptedAtZero
 from protocols.outline import Outline
 from protocols.stimulus import Stimulus
 from protocols.trace import Trace
@@ -178,7 +178,7 @@ class Rig(Device):
             live = [f"{name} may still be live: {reason}" for name, reason in failures.items()]
             raise DeviceError("\n".join([*cause, *live, _REMEDY])) from error
         if interrupted and error is None:
-            raise KeyboardInterrupt
+            raise InterruptedAtZero
 
     def _enter(self, needed: set[str | None]) -> None:
         if self._rack is not None:

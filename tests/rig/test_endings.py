@@ -13,7 +13,9 @@ import pytest
 import tomli_w
 from pytest import approx
 
+import nanotwin as nt
 from instruments.drivers.multimeter import Keysight34465A
+from instruments.rig.electrodes import shut_down
 from instruments.virtual import Resistor, VirtualLab
 from nanotwin.cli import main
 from protocols.errors import DeviceError, LimitError
@@ -222,3 +224,15 @@ def test_a_bus_that_lacks_its_package_names_it_and_opens_nothing(lab, mocker):
     with pytest.raises(DeviceError, match=r"scope .*nanotwin\[gpib\]"):
         rig.__enter__()
     assert "GPIB0::7::INSTR" not in [call.args[0] for call in adapter.call_args_list]
+
+
+def test_ctrl_c_in_a_last_ramp_that_succeeds_leaves_zero_confirmed(lab, tmp_path, mocker):
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return shut_down(*arguments)
+
+    mocker.patch("instruments.rig.device.shut_down", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        nt.run(nt.DC(bias=0.1, repeats=2), rig_for(lab, only=["U0"]), tmp_path / "run.h5")
+    assert all_at_zero(lab)
+    assert nt.open_run(tmp_path / "run.h5").record.zero_confirmed
