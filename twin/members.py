@@ -80,7 +80,7 @@ def combined(traces: Sequence[Trace], error_scale: float) -> Trace:
         cost=sum(trace.cost for trace in traces),
         resolution=float(np.mean(resolutions)) / count,
         warnings=tuple(dict.fromkeys(line for trace in traces for line in trace.warnings)),
-        details=details | {MEMBERS: count},
+        details=details | {MEMBERS: count, "noise_share": widening**-2},
     )
 
 

@@ -12,6 +12,7 @@ from protocols.analysis.noise import (
     estimate_of,
     mean_and_replicas,
     noise_power,
+    noise_share,
     root_of,
     signal_power,
     systematic_share,
@@ -45,6 +46,8 @@ class Spectrum:
         The amplitude U of the recorded drive, in V.
     systematic
         An error of every harmonic that averaging does not lower, as a share of A_1.
+    noise_share
+        The share of the replicas' variance that is taken out of powers.
     """
 
     offsets: Floats
@@ -52,10 +55,14 @@ class Spectrum:
     remainder: Floats
     drive: float = 0.0
     systematic: float = 0.0
+    noise_share: float = 1.0
 
     @property
     def _systematic_error(self) -> float:
         return self.systematic * float(abs(self.phasors[0, 0]))
+
+    def _power(self, vectors: Floats) -> Floats:
+        return signal_power(vectors, self.noise_share)
 
     @property
     def mean(self) -> Estimate:
@@ -90,8 +97,8 @@ class Spectrum:
         """Total harmonic distortion, less the noise power; NaN without a fundamental."""
         if self.phasors.shape[1] < 2 or not self.has_fundamental:
             return Estimate(math.nan, math.nan)
-        overtones = signal_power(_parts(self.phasors[:, 1:]))
-        ratio = root_of(overtones / signal_power(_parts(self.phasors[:, :1])))
+        overtones = self._power(_parts(self.phasors[:, 1:]))
+        ratio = root_of(overtones / self._power(_parts(self.phasors[:, :1])))
         return widened(ratio, self.systematic * math.hypot(1.0, ratio.value))
 
     @property
@@ -99,13 +106,13 @@ class Spectrum:
         """The THD that noise alone would show if it were not subtracted."""
         if len(self.phasors) < 3 or self.phasors.shape[1] < 2 or not self.has_fundamental:
             return math.nan
-        noise = noise_power(_parts(self.phasors[:, 1:]))[0]
+        noise = self.noise_share * noise_power(_parts(self.phasors[:, 1:]))[0]
         return math.sqrt(noise) / float(abs(self.phasors[0, 0]))
 
     @property
     def variance(self) -> Floats:
         """The stack of the response's variance over a period, less the noise power."""
-        return signal_power(_parts(self.phasors)) / 2 + signal_power(self.remainder)
+        return self._power(_parts(self.phasors)) / 2 + self._power(self.remainder)
 
     @property
     def swing(self) -> Estimate:
@@ -158,6 +165,7 @@ def spectrum(
         remainder=(currents - fitted) * np.sqrt(np.diff(turns) / (turns[-1] - turns[0])),
         drive=math.hypot(*drive),
         systematic=systematic_share(trace),
+        noise_share=noise_share(trace),
     )
 
 

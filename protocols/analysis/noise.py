@@ -41,6 +41,14 @@ def systematic_share(trace: Trace) -> float:
     return float(trace.details.get("systematic_error") or 0.0)
 
 
+def noise_share(trace: Trace) -> float:
+    """Return the share of a trace's variance that is noise on its mean, and so inflates squares.
+
+    It is below 1 for a fitted twin, whose errors also say how far the chip may be from that mean.
+    """
+    return float(trace.details.get("noise_share", 1.0))
+
+
 def widened(estimate: Estimate, *errors: Floats | float) -> Estimate:
     """Return an estimate with further independent errors added in quadrature."""
     if not any(np.any(error) for error in errors):
@@ -84,9 +92,9 @@ def noise_power(vectors: Floats) -> Floats:
     return np.concatenate([[whole], without_each])
 
 
-def signal_power(vectors: Floats) -> Floats:
+def signal_power(vectors: Floats, noise_share: float = 1.0) -> Floats:
     """Return the stack of unbiased squared norms, which noise can make negative."""
-    return np.sum(vectors**2, axis=-1) - noise_power(vectors)
+    return np.sum(vectors**2, axis=-1) - noise_share * noise_power(vectors)
 
 
 def root_of(power: Floats) -> Estimate:

@@ -11,6 +11,7 @@ from protocols.analysis.noise import (
     estimate_of,
     largest_shift,
     mean_and_replicas,
+    noise_share,
     root_of,
     signal_power,
     systematic_share,
@@ -68,7 +69,7 @@ class Pulses:
         ]
         if np.abs(moves).max() <= _ROUNDING * np.abs(trace.drive).max():
             return Estimate(math.nan, 0.0)
-        first, second = map(signal_power, moves)
+        first, second = (signal_power(move, noise_share(trace)) for move in moves)
         # Dividing by the larger keeps the ratio finite when the other vanishes.
         sign, smaller, larger = (1, second, first) if first[0] >= second[0] else (-1, first, second)
         if not _is_clear(larger):

@@ -15,9 +15,13 @@ RATIOS = [1.0, 1.25, 0.8, 1.1]
 """All resistances of each member, relative to the first: its current is exactly the inverse."""
 
 
-def fitted(error_scale=1.5, **keys):
+def fitted(error_scale=1.5, shift=0.0, **keys):
     members = [
-        {"resistance_ratio": [ratio] * 12, "capacitance_ratio": [1] * 16, "offset_shift": [0] * 4}
+        {
+            "resistance_ratio": [ratio] * 12,
+            "capacitance_ratio": [1] * 16,
+            "offset_shift": [shift] * 4,
+        }
         for ratio in RATIOS[1:]
     ]
     ranges = [{"electrode": f"U{at}", "lowest": -0.1, "highest": 0.1} for at in range(8)]
@@ -40,6 +44,15 @@ def test_the_error_is_the_scaled_spread_of_the_members_however_long_they_are_ave
     assert result.points[0]["current_error"] == approx(1.5 * currents.std(ddof=1), rel=0.08, abs=0)
     assert result.record.points[0].reached
     assert not any("extrapolates" in line for line in result.warnings)
+
+
+def test_disagreement_widens_the_error_of_a_distortion_and_leaves_its_value():
+    sine = nanotwin.Sine(amplitude=0.08, frequency=1e7, periods=40, repeats=32)
+
+    narrow, wide = (nanotwin.run(sine, fitted(scale, shift=0.2)).points[0] for scale in (0.3, 1.0))
+
+    assert wide["thd"] == approx(narrow["thd"], rel=1e-6)
+    assert wide["thd_error"] > 2 * narrow["thd_error"] > 0
 
 
 def test_carried_charges_belong_to_the_first_member_alone():
