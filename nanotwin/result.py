@@ -12,6 +12,7 @@ from nanotwin.report.settings import device_units, units_of
 from nanotwin.report.spreadsheet import flat_rows, to_csv, to_frame
 from nanotwin.report.text_tables import analysis_tables, settings_table
 from protocols.analysis.stability import is_reference
+from protocols.importers.exports import stated_roles
 from protocols.measurement import Point
 from protocols.records import Record, hdf5
 from protocols.records.listing import state_of
@@ -185,9 +186,10 @@ def joined_dict(results: Sequence[Result]) -> dict[str, Any]:
 
 
 def spreadsheet_rows(result: Result) -> list[dict[str, Any]]:
-    """Return the points as flat rows, each with the run's name and notes if it has any."""
-    texts = {key: text for key in ("name", "notes") if (text := result.record.experiment.get(key))}
-    return flat_rows(result.points, result.analysis.units, texts)
+    """Return the points as flat rows, each with the run's roles, name and notes if it has any."""
+    record = result.record
+    texts = {key: text for key in ("name", "notes") if (text := record.experiment.get(key))}
+    return flat_rows(result.points, result.analysis.units, stated_roles(record.points) | texts)
 
 
 def add_report(page: Page, result: Result) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from nanotwin.report.text_tables import error_key, is_list
 from protocols.errors import InputError
+from protocols.importers.exports import stated_roles
 from protocols.records import Record
 from protocols.results import Analysis, ColourMap
 
@@ -37,6 +38,7 @@ def to_dataset(record: Record, analysis: Analysis) -> "Dataset":
             array = _timestamps(values) if key == "timestamp" else _array(values)
             variables[name] = (("point", f"{owner}_entry")[: array.ndim], array, attributes)
     about = {key: record.experiment.get(key) for key in ("protocol", "name", "notes")}
+    about |= stated_roles(record.points)
     about |= {"simulated": int(record.simulated), "warnings": "\n".join(analysis.warnings)}
     dataset = xarray.Dataset(variables, attrs={key: value for key, value in about.items() if value})
     return _on_its_grid(dataset, record)
@@ -67,11 +69,14 @@ def _timestamps(values: Sequence[str | None]) -> np.ndarray:
 
 
 def _on_its_grid(dataset: "Dataset", record: Record) -> "Dataset":
-    """Make the axes of the protocol's first map the dimensions, if they tell all points apart."""
+    """Make the axes of the protocol's first chart the dimensions, if they tell all points apart."""
     charts = record.rebuild_experiment().charts()
-    chart = next((each for each in charts if isinstance(each, ColourMap)), None)
-    axes = [key.replace(".", "_") for key in (*chart.by, chart.y, chart.x)] if chart else []
-    if not axes or not all(axis in dataset and dataset[axis].ndim == 1 for axis in axes):
+    chart = min(charts, key=lambda each: not isinstance(each, ColourMap), default=None)
+    if chart is None:
+        return dataset
+    keys = (*chart.by, chart.y, chart.x) if isinstance(chart, ColourMap) else (*chart.by, chart.x)
+    axes = [key.replace(".", "_") for key in keys]
+    if not all(axis in dataset and dataset[axis].ndim == 1 for axis in axes):
         return dataset
     axes = [axis for axis in axes if len(np.unique(dataset[axis])) > 1]
     if len(axes) < 2:

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
 
-from nanotwin import Ability, Capabilities, Electrode, import_data
+from nanotwin import Ability, Capabilities, Electrode, Sweep, Twin, import_data, run
 from protocols.errors import InputError
 from protocols.importers import load_data, read_conditions
 from tests.importing import layouts
@@ -86,6 +86,47 @@ def test_nanotwin_s_own_export_reads_back(table, tmp_path, ending, gate):
 
     assert again.protocol == first.protocol
     assert_allclose(readings(again), readings(first))
+
+
+def exported(result, folder, ending):
+    path = folder / f"out.{ending}"
+    result.save_csv(path) if ending == "csv" else result.to_xarray().to_netcdf(path)
+    return path
+
+
+@pytest.mark.parametrize("ending", ["csv", "nc"])
+@pytest.mark.parametrize(
+    "names", [("S", "D", "top", "BG"), ("U7", "U3", "U5", "BG"), ("1", "2", "3", "4")], ids=str
+)
+def test_an_export_keeps_the_roles_of_its_run(tmp_path, ending, names):
+    source, drain, broken, gate = names
+    places = {source: [0, 0], drain: [1, 1], broken: [0, 1]}
+    twin = Twin(network={"lattice": 2, "electrodes": places, "gate": gate})
+    axes = [
+        {"electrode": gate, "values": [0.0, 0.02]},
+        {"electrode": source, "values": [0.08, 0.1, 0.12]},
+    ]
+    first = run(Sweep(input=source, output=drain, floating=[broken], axes=axes, repeats=4), twin)
+    path = exported(first, tmp_path, ending)
+
+    again = load_data(path, twin.capabilities)
+
+    assert again.points[0].stimulus.roles == first.record.points[0].stimulus.roles
+    assert again.analysis.summary["slope_along"] == source
+    assert first.to_xarray().current.shape == (2, 3)
+
+
+@pytest.mark.parametrize("ending", ["csv", "nc"])
+def test_an_exported_waveform_stays_a_trace(table, tmp_path, ending):
+    time, bias = np.arange(300.0), 40 * np.sin(ANGLE) ** 3
+    columns = (time, bias, 90 * np.cos(ANGLE / 3), 2 * bias, 0 * bias + 1)
+    first = import_data(table("t (us),S (mV),BG (mV),I_D (pA),I_err (pA)", *columns), drive="S")
+
+    again = import_data(exported(first, tmp_path, ending))
+
+    assert again.protocol == first.protocol == "waveform"
+    assert again.record.points[0].stimulus.roles == first.record.points[0].stimulus.roles
+    assert_allclose(again.traces[0].current, first.traces[0].current, atol=1e-16)
 
 
 def test_r_is_an_electrode_unless_it_is_a_lock_in_s(table):
