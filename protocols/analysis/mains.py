@@ -51,7 +51,7 @@ class Line(NamedTuple):
     order: int
 
 
-class _Periodogram:
+class Periodogram:
     """How much of a fit's squared residuals a further sine at each frequency would explain."""
 
     _PADDING = 4
@@ -191,7 +191,7 @@ class MainsSearch:
         if not lines:
             return None
         fit, best, found = self._fit, 0.0, None
-        spectrum, residuals = _Periodogram(fit), fit.residuals
+        spectrum, residuals = Periodogram(fit), fit.residuals
         for line in sorted(lines, key=lambda line: line.order):
             reach = 0.0 if line.mains in self._actual else line.order * _SEARCH
             frequency, power = spectrum.peak(self._frequency(line), reach)
@@ -232,7 +232,7 @@ class MainsSearch:
             return None
         row = slope[np.newaxis] / size
         wider = fit.with_rows(row)
-        noise = _Periodogram(wider).noise(nominal) / self._noise_share
+        noise = Periodogram(wider).noise(nominal) / self._noise_share
         if math.sqrt(abs(noise * wider.variances[-1])) / size > _WORTH_FITTING:
             return None
         return row, float(wider.terms[-1]) / size

@@ -37,8 +37,9 @@ def _leftover_warning(points: Sequence[Point], timings: Sequence[Pulses]) -> lis
         total = float(np.abs(charges.pulses[:, 0]).sum())
         # A stated capacitance is only so exact, and the error of the ratio counts that.
         noise = math.hypot(noise, StatedChain.of(trace).stray.error * pulses.height)
-        noise = _NOTABLE * total if math.isnan(noise) else max(noise, _NEGLIGIBLE * total / 4)
-        scores.append(left / noise / chance_limit(len(trace.weights)) if noise else 0.0)
+        noise = float(np.maximum(noise, _NEGLIGIBLE * total / 4))
+        limit = _NOTABLE * total if math.isnan(noise) else noise * chance_limit(len(trace.weights))
+        scores.append(left / limit if limit else 0.0)
         if abs(left) > total * np.fmax(error / 2, _NEGLIGIBLE):
             suspects.append(
                 (abs(scores[-1]), charges.after[0], charges.pulses[1, 0], pulses.height)

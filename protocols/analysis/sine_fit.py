@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from protocols.analysis.beats import beating_harmonics
 from protocols.analysis.mains import MAINS, Overlap
 from protocols.analysis.pickup import fit_sine, resolved_harmonics, sine_stretches
 from protocols.analysis.raw import harmonic_basis
@@ -66,12 +67,15 @@ class Harmonics:
         Whether the batches only encode errors that were estimated from the residuals.
     overlaps
         The harmonics that could not be told from the mains.
+    beating
+        The harmonics that changed within a trace, where too few traces average that out.
     """
 
     terms: Floats
     weights: Floats
     from_residuals: bool = False
     overlaps: frozenset[Overlap] = frozenset()
+    beating: frozenset[int] = frozenset()
 
     @property
     def count(self) -> int:
@@ -102,6 +106,7 @@ def fit_harmonics(
     is_short = len(parts) < _MIN_TRACES and sum(blocks) < _MIN_BLOCKS
     is_long = len(parts) >= _MIN_BLOCKS * len(traces)
     batches, weights, covariances, overlaps = [], [], [], set()
+    beating: set[int] = set()
     for (drive, stretch, periods), pieces in zip(parts, blocks, strict=True):
         fit, found = fit_sine(stretch, drive, count, mains, is_one_of_many=is_long)
         if is_long and not _is_beside_a_harmonic(fit, drive.frequency):
@@ -111,15 +116,18 @@ def fit_harmonics(
         batches.append(_block_terms(fit, 1 if is_short else pieces) / droop)
         weights += [periods / len(batches[-1])] * len(batches[-1])
         overlaps |= found
+        if len(parts) < _MIN_TRACES:
+            beating |= beating_harmonics(fit, drive.frequency, wanted)
         if is_short and (covariance := covariance_of_terms(fit, periods)) is not None:
             covariances.append(periods**2 * covariance / np.outer(droop, droop))
     terms, total = np.concatenate(batches), sum(weights)
+    doubts = frozenset(overlaps), frozenset(beating)
     if len(covariances) < len(parts):
-        return Harmonics(*pool(terms, np.array(weights)), False, frozenset(overlaps))
+        return Harmonics(*pool(terms, np.array(weights)), False, *doubts)
     terms = np.average(terms, axis=0, weights=weights) + _deviations(
         np.sum(covariances, axis=0) / total**2
     )
-    return Harmonics(terms, np.full(len(terms), total / len(terms)), True, frozenset(overlaps))
+    return Harmonics(terms, np.full(len(terms), total / len(terms)), True, *doubts)
 
 
 def _is_beside_a_harmonic(fit: Fit, frequency: float) -> bool:

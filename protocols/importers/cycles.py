@@ -53,6 +53,9 @@ def sine_point(channels: Channels, sines: list[SineTrace], warnings: list[str]) 
         f"the drive departs from a sine by {distortion:.1%}, which adds to the THD.": (
             distortion > _NOTABLE_DISTORTION
         ),
+        f"harmonic {', '.join(map(str, sorted(fit.beating)))} changes during the trace, so the "
+        "errors may be too small. A tone of another frequency may lie beside it, or the chip "
+        "changes. Record for longer, or at another frequency.": bool(fit.beating),
         "without a drive channel, the phases count from the first sample.": channels.drive is None,
         f"the fitted frequency, {format_quantity(drive.frequency, 'Hz')}, is used instead of the "
         "stated one.": abs((channels.options.frequency or drive.frequency) / drive.frequency - 1)

@@ -156,3 +156,10 @@ def test_one_shot_of_a_rig_loses_its_mains_and_drift():
     cleaned = clean_record(time, current + pickup, resting=at_rest(time, drive > 0))
 
     assert np.std(cleaned.values - current) < 0.02 * PICO
+
+
+@pytest.mark.parametrize("bandwidth", [60, None])
+def test_a_single_pair_names_a_slow_amplifier_though_it_has_no_error(tmp_path, bandwidth):
+    first_pair = (column[:2000] for column in pairs(wait=20, bandwidth=bandwidth))
+
+    assert says(imported(tmp_path, *first_pair), "a slow amplifier") == bool(bandwidth)

@@ -209,3 +209,12 @@ def test_one_shot_of_a_rig_loses_its_mains_and_drift_but_not_its_response():
     assert np.std(cleaned.values - current) < 0.01 * PICO
     assert all(one.harmonic > len(PHASORS) for one in cleaned.overlaps)
     assert Overlap(5, 50.0) in clean_record(*sine(10, 3.2)[::2], frequency=10).overlaps
+
+
+@pytest.mark.parametrize(("periods", "tone"), [(12.4, 68.6), (40, 69.2)])
+def test_a_foreign_tone_beside_a_harmonic_is_named(tmp_path, periods, tone):
+    time, drive, current = sine(23, periods)
+
+    result = imported(tmp_path, time, drive, current + hum(time, tone, 1.0))
+
+    assert says(result, "harmonic 3 changes during the trace")
