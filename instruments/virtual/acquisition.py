@@ -14,7 +14,6 @@ DRIVE_CHANNEL = 1
 RESPONSE_CHANNEL = 2
 WORD_CODES = 65536
 
-_STATIC_SLICES = 32
 # Averaging more triggers lowers the instruments' noise further, but not the chip's.
 _SIMULATED_AVERAGES = 4
 # The scope's own noise, in steps of its 8-bit converter; enough to let averages see between them.
@@ -119,7 +118,7 @@ class Acquisition:
     def _responses(self) -> list[SampledVoltage]:
         begin = self.start + self.delay
         return [
-            self.chip.respond(self.setup, begin, begin + self.duration, _STATIC_SLICES)
+            self.chip.respond(self.setup, begin, begin + self.duration)
             for _ in range(min(self.averages, _SIMULATED_AVERAGES))
         ]
 

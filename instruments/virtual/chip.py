@@ -15,6 +15,7 @@ from instruments.virtual.drive import Drive
 from instruments.virtual.faults import Fault, FaultPlan
 from instruments.virtual.slicing import MOST_SLICES, coarsened, resolved, slice_edges, smoothed
 from protocols.arrays import Floats
+from protocols.constants import ELEMENTARY_CHARGE
 from protocols.device import Device
 from protocols.electrodes import Roles
 from protocols.observables import Observable
@@ -31,6 +32,7 @@ _EFFORT = 0.006
 _LONGEST_PLAY = 10.0
 _MOST_PASSES = 64
 _SINE_SLICES = 64
+_NOISE_SLICES = 32
 _JUST_BEFORE = 1e-13
 
 
@@ -70,12 +72,13 @@ class Chip:
             return self._seeds.spawn(1)[0]
 
     def respond(
-        self, setup: BenchState, start: float, stop: float, static_slices: int
+        self, setup: BenchState, start: float, stop: float, readings: int | None = None
     ) -> SampledVoltage:
         """Return the amplifier's output without its noise, for a span of time after a trigger.
 
-        A static drive gives `static_slices` independent currents within that span. A periodic
-        one repeats one averaged cycle, so that the cost does not grow with the span.
+        A static drive gives a meter's `readings` as independent currents within that span, or else
+        one level with its shot noise. A periodic drive repeats one averaged cycle, so that the cost
+        does not grow with the span.
         """
         drive = setup.drive
         # A rig reads its zero before the first point, which must not count as one.
@@ -84,7 +87,7 @@ class Chip:
         if self._faults.spoils(Fault.OVERLOAD):
             return SampledVoltage(np.array([0.0, 1.0]), np.array([2 * setup.amplifier.limit]))
         if drive.period is None or isinstance(drive.signal, Constant):
-            return self._static(setup, stop - start, static_slices)
+            return self._static(setup, stop - start, readings)
         if drive.burst == 1 and isinstance(drive.signal, Piecewise):
             return self._single_shot(setup, drive.signal, drive.period, stop)
         course = self._steady(setup, drive.period)
@@ -93,27 +96,31 @@ class Chip:
         resting = self._static(setup, drive.period, 1).volts.item()
         return replace(course, burst=drive.burst, resting=resting)
 
-    def _static(self, setup: BenchState, duration: float, slices: int) -> SampledVoltage:
-        edges = np.linspace(0, duration, min(slices, MOST_SLICES) + 1)
-        drive = Constant(setup.drive.idle)
-        current = self._play(setup, drive, edges)
-        if self._loaded and (lift := setup.amplifier.input_resistance * float(current.mean())):
-            current = self._play(self._lifted(setup, lift), drive, edges)
+    def _static(self, setup: BenchState, duration: float, readings: int | None) -> SampledVoltage:
+        edges = np.linspace(0, duration, min(readings or _NOISE_SLICES, MOST_SLICES) + 1)
+        drive, resistance = Constant(setup.drive.idle), setup.amplifier.input_resistance
+        trace = self._play(setup, drive, edges)
+        if self._loaded and (lift := resistance * float(trace.response.mean())):
+            trace = self._play(self._lifted(setup, lift), drive, edges)
             # The chip and the amplifier divide the voltage; this is exact for an ohmic chip.
-            rest = setup.amplifier.input_resistance * float(current.mean()) / lift
-            current = self._play(self._lifted(setup, lift / (2 - min(rest, 1.0))), drive, edges)
-        return SampledVoltage(edges, setup.amplifier.filtered(edges, current, periodic=True))
+            rest = resistance * float(trace.response.mean()) / lift
+            trace = self._play(self._lifted(setup, lift / (2 - min(rest, 1.0))), drive, edges)
+        current, noise = trace.response, 0.0
+        if readings is None:
+            current, noise = np.full_like(current, current.mean()), _shot_noise(trace)
+        volts = setup.amplifier.filtered(edges, current, periodic=True)
+        return SampledVoltage(edges, volts, shot_noise=noise)
 
     def _steady(self, setup: BenchState, period: float) -> SampledVoltage:
         signal = setup.drive.signal
         if isinstance(signal, Piecewise):
             edges = slice_edges(signal, period)
             signal = coarsened(signal, edges)
-            current = self._play(setup, signal, edges)
+            current = self._play(setup, signal, edges).response
             edges, current = resolved(edges, current, setup.amplifier.time_constants())
         else:
             edges = np.linspace(0, period, _SINE_SLICES + 1)
-            current = smoothed(self._play(setup, signal, edges))
+            current = smoothed(self._play(setup, signal, edges).response)
             edges = np.linspace(0, period, len(current) + 1)
         current = current + self._stray_current(signal, edges, periodic=True)
         return SampledVoltage(edges, setup.amplifier.filtered(edges, current, periodic=True))
@@ -128,7 +135,7 @@ class Chip:
         table = coarsened(signal, during)
         times = np.concatenate([[0], 2 * lead + table.times, 2 * lead + length + after[:1] * 1e-9])
         drive = Piecewise(times, [idle, *table.levels, idle], table.interpolation)
-        current = self._play(setup, drive, edges, periodic=False)
+        current = self._play(setup, drive, edges, periodic=False).response
         edges, current = resolved(edges[1:] - lead, current[1:], setup.amplifier.time_constants())
         current = current + self._stray_current(drive, edges + lead, periodic=False)
         output = setup.amplifier.filtered(edges, current, periodic=False)
@@ -149,7 +156,7 @@ class Chip:
 
     def _play(
         self, setup: BenchState, drive: Signal, edges: Floats, periodic: bool = True
-    ) -> Floats:
+    ) -> Trace:
         """Return the chip's current in each slice, in A, or else its output's voltage in V."""
         signals = {**setup.levels, str(self._roles.input): drive}
         stimulus = Stimulus.by_name(
@@ -166,7 +173,7 @@ class Chip:
             self._plays += 1
             played = stimulus.replace(draw=(self._plays,), **{count: self._recent[stimulus]})
             played = played.replace(settle_cycles=0) if settled else played
-            return self._drift.play(self._acquire, played).response
+            return self._drift.play(self._acquire, played)
 
     def _acquire(self, stimulus: Stimulus) -> Trace:
         trace = self._device.acquire_within(stimulus, _LONGEST_PLAY)
@@ -185,6 +192,17 @@ class Chip:
         self._steady(replace(setup, drive=Drive(Sinusoid(1e-9, 1e6), 1e-6)), 1e-6)
 
 
+def _shot_noise(trace: Trace) -> float:
+    """Return the white noise, in A/sqrt(Hz), that explains the scatter of a static trace.
+
+    A twin follows only part of each slice, so that scatter is far above a real chip's.
+    """
+    if not trace.resolution:
+        return 0.0
+    followed = ELEMENTARY_CHARGE / trace.resolution / len(trace.response)
+    return math.sqrt(2 * followed * float(trace.response.var(ddof=1)))
+
+
 def amplified(
     courses: list[SampledVoltage],
     amplifier: AmplifierState,
@@ -194,5 +212,6 @@ def amplified(
 ) -> Floats:
     """Return the samples of the amplifier's output, in V, with its noise and its limit."""
     signal = np.mean([course.sample(sampling) for course in courses], axis=0)
-    noise = amplifier.draw_noise(sampling, generator) / math.sqrt(averages)
+    noisier = replace(amplifier, noise=math.hypot(amplifier.noise, courses[0].shot_noise))
+    noise = noisier.draw_noise(sampling, generator) / math.sqrt(averages)
     return np.clip(signal + noise, -amplifier.limit, amplifier.limit)

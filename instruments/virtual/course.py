@@ -33,12 +33,15 @@ class SampledVoltage:
         From 0 to the period, in s.
     burst
         How many cycles follow t = 0; infinite if they neither start nor end.
+    shot_noise
+        The chip's white noise around these values, in A/sqrt(Hz) at the amplifier's input.
     """
 
     edges: Floats
     volts: Floats
     burst: float = math.inf
     resting: float = 0.0
+    shot_noise: float = 0.0
 
     def sample(self, sampling: Sampling) -> Floats:
         """Return the mean over each sample."""

@@ -81,6 +81,17 @@ def test_a_noise_trace_shows_the_noise_of_the_amplifier():
     assert "includes the amplifier" in " ".join(result.warnings)
 
 
+def test_a_virtual_twin_adds_no_more_than_shot_noise_to_that_of_the_amplifier():
+    noise = Noise(input="S", output="D", bias=0.08, duration=0.5, samples=512, band=[4.0, 30.0])
+
+    result = on_the_lab(noise.replace(repeats=4), load_device(TRANSISTOR))
+
+    summary, stated = result.summary, result.record.device["signal_chain"]["noise"]
+    most = stated**2 + 2 * 1.6e-19 * abs(summary.mean_current)
+    assert summary.white_noise == approx(most, rel=0.6, abs=0)
+    assert summary.jumps == 0
+
+
 def test_a_jump_of_the_virtual_chip_is_reported_with_its_time():
     dc = DC(bias=np.linspace(0.01, 0.06, 6), reference_every=3, repeats=8, hold=0.02)
 
