@@ -84,20 +84,21 @@ def source_file(info: ValidationInfo) -> Path | None:
 
 
 def _explain(error: ValidationError, source: str) -> str:
-    lines = []
-    for fault in error.errors()[:5]:
+    lines, faults = [], error.errors()
+    parents = {fault["loc"][:end] for fault in faults for end in range(len(fault["loc"]))}
+    for fault in faults[:5]:
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
         message = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
         if fault["type"] == "missing":
             message = "is missing; add this key"
-        elif fault["type"] == "too_short" and error.error_count() > 1:
+        elif fault["type"] == "too_short" and fault["loc"] in parents:
             continue  # Only an echo of an entry that failed.
         elif fault["type"] in ("too_short", "too_long"):
             message = message.replace("Tuple should", "should").replace(" after validation", "")
         elif fault["type"] != "value_error":
             message += f", not {repr(fault['input'])[:60]}"
         lines.append(": ".join(filter(None, (source, key.lstrip("."), message))))
-    return "\n".join(lines) or f"{source}: {error.errors()[0]['msg']}"
+    return "\n".join(lines) or f"{source}: {faults[0]['msg']}"
 
 
 def _read_quantity(unit: str, value: Any, info: ValidationInfo) -> float:

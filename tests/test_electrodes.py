@@ -167,3 +167,11 @@ def test_a_range_in_a_file_needs_units(tmp_path):
 def test_an_absurd_precision_gets_a_message():
     with pytest.raises(InputError, match="precision: 1e-300 cannot be reached"):
         DC(bias=0.1, precision=1e-300)
+
+
+def test_a_short_list_of_controls_is_refused_under_its_key(tmp_path):
+    path = tmp_path / "iv.toml"
+    path.write_text('protocol = "dc"\nbias = "1 mV"\ncontrols = ["0 V", "0 V"]\n')
+
+    with pytest.raises(InputError, match=r"controls\[0\]: should have at least 6 items, not 2$"):
+        nanotwin.load_experiment(path)

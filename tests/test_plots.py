@@ -1,6 +1,6 @@
 import pytest
 
-from protocols.plots.series import logarithmic_x
+from protocols.plots.series import add_legend, logarithmic_x
 from protocols.plots.style import new_figure
 
 
@@ -20,3 +20,12 @@ def test_a_logarithmic_axis_has_enough_labels_to_read_its_scale(ends):
         label for label in labels if label.get_text() and low <= label.get_position()[0] <= high
     ]
     assert 2 <= len(shown) <= 9
+
+
+def test_a_long_legend_hides_no_curve():
+    figure, axes = new_figure()
+    for slope in range(10):
+        axes.plot((-1, 1), (-slope, slope), label=f"BG = {slope} V, forward")
+    add_legend(axes)
+    figure.draw_without_rendering()
+    assert not axes.get_legend().get_window_extent().overlaps(axes.get_window_extent())

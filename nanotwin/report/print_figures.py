@@ -11,6 +11,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from protocols.errors import InputError
+from protocols.plots.series import MOST_ENTRIES_INSIDE
 from protocols.records.files import require_new, write_new
 from protocols.units import parse_quantity
 
@@ -18,6 +19,8 @@ _FORMATS = (".pdf", ".svg", ".png")
 _INCH = 0.0254
 # In inches: narrower panels are stacked, since their labels would leave no room for the data.
 _NARROWEST_PANEL = 2.0
+# In inches: the height that each entry adds to a legend of two columns.
+_LEGEND_ENTRY = 0.07
 _STYLE: dict[Any, object] = {
     "font.size": 7,
     "axes.titlesize": 7,
@@ -65,6 +68,9 @@ def _fit(figure: Figure, width: float) -> None:
     specs = [spec for axes in panels if (spec := axes.get_subplotspec()) is not None]
     rows, columns = specs[0].get_geometry()[:2] if specs else (1, 1)
     old_width, old_height = figure.get_size_inches()
+    if len(panels) == columns == 2 and panels[0].get_shared_y_axes().joined(*panels):
+        # A histogram beside a trace has no scale of its own, so the two count as one panel.
+        columns = 1
     shape = (old_height / rows) / (old_width / columns)
     if columns > 1 and width / columns < _NARROWEST_PANEL:
         # Twin axes share a cell. The panels keep their reading order.
@@ -73,4 +79,7 @@ def _fit(figure: Figure, width: float) -> None:
         for axes, spec in zip(panels, specs, strict=True):
             axes.set_subplotspec(grid[cells.index((spec.rowspan.start, spec.colspan.start))])
         rows, columns, shape = len(cells), 1, min(shape, 0.6)
-    figure.set_size_inches(width, rows * max(shape * width / columns, 1.1) + 0.3)
+    legends = [axes.get_legend() for axes in panels]
+    entries = [len(legend.get_texts()) for legend in legends if legend is not None]
+    below = sum(count for count in entries if count > MOST_ENTRIES_INSIDE) * _LEGEND_ENTRY
+    figure.set_size_inches(width, rows * max(shape * width / columns, 1.1) + 0.3 + below)

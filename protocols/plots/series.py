@@ -12,6 +12,9 @@ from protocols.arrays import Floats
 from protocols.plots.style import COLOURS, POINTS
 from protocols.units import format_quantity
 
+MOST_ENTRIES_INSIDE = 6
+"""A longer legend would hide the curves, and goes below them."""
+
 _MAX_LEGEND = 12
 _MAX_ERROR_BARS = 300
 
@@ -66,4 +69,7 @@ def add_legend(axes: Any) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if labels:
         shown = np.unique(np.linspace(0, len(labels) - 1, _MAX_LEGEND).round().astype(int))
-        axes.legend([handles[i] for i in shown], [labels[i] for i in shown], fontsize="small")
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2, "frameon": False}
+        place = below if len(shown) > MOST_ENTRIES_INSIDE else {}
+        entries = [handles[i] for i in shown], [labels[i] for i in shown]
+        axes.legend(*entries, fontsize="small", **place)
