@@ -76,9 +76,11 @@ class Analysis:
     summary_columns: Sequence[Column] = ()
 
     def __post_init__(self) -> None:
-        declared = {
-            one.name: one.unit for one in (*self.summary_columns, *self.columns) if one.unit
-        }
+        columns = [one for one in (*self.summary_columns, *self.columns) if one.unit]
+        declared = {one.name: one.unit for one in columns}
+        # A reader finds the unit of "x_errors" under "xs", but would miss it under "energies".
+        irregular = (one for one in columns if one.error and one.name.endswith("ies"))
+        declared |= {one.error_name: one.unit for one in irregular}
         object.__setattr__(self, "units", declared | dict(self.units))
         object.__setattr__(self, "points", [ResultRow(row) for row in self.points])
         object.__setattr__(self, "summary", ResultRow(self.summary))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from instruments.rig.settings import RigSettings
+from protocols.electrodes import PAPER_CONTROLS, PAPER_ELECTRODES, PAPER_INPUT
 
 # These change no result, and raising one is often what lets a stopped run be resumed.
 _PATIENCE = {"timeout", "retries"}
@@ -16,7 +17,9 @@ def stored_values(rig: RigSettings) -> dict[str, Any]:
     left_out |= {name: {"timeout"} for name in rig.tables if name not in rig.sources}
     left_out |= {"sources": {"__all__": {"timeout"}}, "thermometer": _THERMOMETER_PATIENCE}
     values = rig.model_dump(mode="json", exclude=left_out)
-    for name in rig.driven:
+    # On the paper's chip, scripts count on a key for each of its inputs, wired or not.
+    is_paper = rig.wiring.keys() <= set(PAPER_ELECTRODES)
+    for name in (*(PAPER_INPUT, *PAPER_CONTROLS) * is_paper, *rig.driven):
         values["limits"].setdefault(name, None)
     for name in rig.wiring.keys() - rig.driven.keys():
         del values["wiring"][name]["channel"], values["wiring"][name]["divider"]
