@@ -8,6 +8,7 @@ import numpy as np
 
 from protocols.electrodes import PAPER_ROLES
 from protocols.formats import Table, TableColumn
+from protocols.importers.names import UNNAMED_OUTPUT
 from protocols.measurement import Point
 
 _VOLTAGE = "voltages_"
@@ -26,13 +27,14 @@ def stated_roles(points: Sequence[Point]) -> dict[str, str]:
     if len(roles) != 1 or (only := roles.pop()).uses == PAPER_ROLES.uses:
         return {}
     names = {_INPUT: only.input, _OUTPUT: only.output, _FLOATING: ", ".join(only.floating)}
-    return {role: name for role, name in names.items() if name}
+    return {role: name for role, name in names.items() if name and name != UNNAMED_OUTPUT}
 
 
 def as_measured(table: Table) -> Table:
     """Return an export of nanotwin's without what follows from the rest; others as they are."""
     named = [column for column in table.columns if column.name.startswith(_VOLTAGE)]
-    response = table.find("current_error", "voltage_error") if named else None
+    is_export = named or any(column.name == _OUTPUT for column in table.columns)
+    response = table.find("current_error", "voltage_error") if is_export else None
     if response is None:
         return table
     metadata = {**table.metadata, "Read": response.name.removesuffix("_error")}

@@ -86,6 +86,8 @@ def test_nanotwin_s_own_export_reads_back(table, tmp_path, ending, gate):
 
     assert again.protocol == first.protocol
     assert_allclose(readings(again), readings(first))
+    on_chip = load_data(tmp_path / f"out.{ending}", device("S", "D", "BG"))
+    assert on_chip.points[0].stimulus.roles.output == "D"
 
 
 def exported(result, folder, ending):
@@ -117,15 +119,16 @@ def test_an_export_keeps_the_roles_of_its_run(tmp_path, ending, names):
 
 
 @pytest.mark.parametrize("ending", ["csv", "nc"])
-def test_an_exported_waveform_stays_a_trace(table, tmp_path, ending):
+@pytest.mark.parametrize("swing", [90, 0], ids=["moving gate", "input alone"])
+def test_an_exported_waveform_stays_a_trace(table, tmp_path, ending, swing):
     time, bias = np.arange(300.0), 40 * np.sin(ANGLE) ** 3
-    columns = (time, bias, 90 * np.cos(ANGLE / 3), 2 * bias, 0 * bias + 1)
+    columns = (time, bias, swing * np.cos(ANGLE / 3), 2 * bias, 0 * bias + 1)
     first = import_data(table("t (us),S (mV),BG (mV),I_D (pA),I_err (pA)", *columns), drive="S")
 
     again = import_data(exported(first, tmp_path, ending))
 
     assert again.protocol == first.protocol == "waveform"
-    assert again.record.points[0].stimulus.roles == first.record.points[0].stimulus.roles
+    assert again.record.points[0].stimulus.roles.uses == first.record.points[0].stimulus.roles.uses
     assert_allclose(again.traces[0].current, first.traces[0].current, atol=1e-16)
 
 
