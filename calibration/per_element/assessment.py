@@ -19,6 +19,8 @@ from twin.sensitivity_prediction import MemberCurrents
 LARGEST_UNEXPLAINED = 0.25
 """A twin that misses by more, the noise of the data aside, does not explain them."""
 
+# Wrong layouts and local minima leave more than this, and their elements mean nothing.
+_CLOSE = 0.05
 _ERROR_SCALES = np.geomspace(0.7, 100, 300)
 # With a miss above this, a constant would do nearly as well, however noisy the data are.
 _USELESS_MISS = 0.8
@@ -79,8 +81,16 @@ class HoldOut:
     @property
     def explains(self) -> bool:
         """Whether the twin predicts these points well enough to be of use."""
-        unexplained = self.miss**2 - self.noise_miss**2
-        return unexplained <= LARGEST_UNEXPLAINED**2 and self.miss < _USELESS_MISS
+        return self._unexplained <= LARGEST_UNEXPLAINED and self.miss < _USELESS_MISS
+
+    @property
+    def is_close(self) -> bool:
+        """Whether it misses by so little that its network may well be the chip's own."""
+        return self.explains and self._unexplained <= _CLOSE
+
+    @property
+    def _unexplained(self) -> float:
+        return float(np.sqrt(max(self.miss**2 - self.noise_miss**2, 0.0)))
 
     @property
     def verdict(self) -> Verdict:

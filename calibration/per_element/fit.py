@@ -156,7 +156,7 @@ def _run(
     )
     curvature = curvature / (_DEPENDENCE * max(hold_out.level, 1e-6))
     trusted = (
-        hold_out.explains and not model.added and points.setting_count >= model.fewest_settings
+        hold_out.is_close and not model.added and points.setting_count >= model.fewest_settings
     )
     estimates = ElementEstimates.of(model, members(), curvature, trusted)
     shown = training.sample(_SHOWN_POINTS, generator)

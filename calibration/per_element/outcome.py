@@ -129,4 +129,9 @@ def fit_warnings(fit: ChipFit) -> list[str]:
             f"The fit added {fit.model.added} junctions. The network stands in for the chip's own: "
             "it predicts currents, but none of its elements is a measurement."
         )
+    elif test.explains and not test.is_close:
+        warnings.append(
+            "The twin misses by well more than the noise, so no element counts as determined. A "
+            "larger budget, more points or a start laid out more like the chip may change that."
+        )
     return warnings
