@@ -26,6 +26,7 @@ CAUSES = {
     "mains on a harmonic": "from the mains",
     "drift": "drift or a slow|noise and drift",
     "1/f noise": "slow noise",
+    "another tone": "changes during the trace",
     "clipping": "looks clipped",
     "stray": "(?i)stray capacitance",
     "amplifier": "amplifier bandwidth|slow amplifier",
