@@ -102,7 +102,7 @@ def measure(device: Device, request: Request) -> Point:
     grown = goal.grow if first.periodic else "repeats"
     first_count = taken = getattr(first, grown)
     for round_number in range(1, _MAX_ROUNDS):
-        affordable = goal.budget / trace.cost if trace.cost > 0 else math.inf
+        affordable = goal.budget / work if work > 0 else math.inf
         if shortfall <= 1 or affordable < _OVERSHOOT or not device.resolves(first):
             break
         if trace.details.get("shortened"):

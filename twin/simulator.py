@@ -34,7 +34,7 @@ _OVERHEAD = 1e-3
 # Measured: how much slower than nominal a step is.
 _SLOWER_FOR_EACH_WAVE = 0.07
 _SLOWER_WHEN_THERMAL = 1.6
-_SLOWER_WHEN_PROBING = 2.3
+_SLOWER_WHEN_PROBING = 2.8  # That of a 3 x 3 lattice; 2.3 for a 9 x 9 one.
 _FEWEST_REPEATS_TO_CHECK = 4
 # A compressed result that is off by more than this share is played again in real time, if that
 # takes less than these nominal seconds. If it does not, one off by the last share gets a warning.

@@ -303,4 +303,7 @@ class Thermometer(Driver, ABC):
 
     def switch_heater_off(self, heater: int) -> None:
         """Stop heating, since the loop has lost its temperature."""
-        raise DeviceError(f"Switch output {heater} of {self.name} off by hand; its driver cannot.")
+        raise DeviceError(
+            f"{self.name} has lost its temperature, and its driver cannot stop the heating. "
+            f"Switch output {heater} off by hand."
+        )

@@ -102,7 +102,7 @@ def test_the_first_look_of_a_run_is_within_its_budget():
 def test_the_slower_steps_of_a_warm_network_count_against_the_budget():
     experiment = nanotwin.DC(bias=0.01, precision=1e-6, budget=2 * BUDGET)
     (trace,) = nanotwin.run(experiment, Twin(network=TWO_PARTICLES, temperature=300)).traces
-    assert 0.5 < 2.3 * trace.cost / experiment.budget < 1.5
+    assert 0.5 < 2.8 * trace.cost / experiment.budget < 1.1
 
 
 def test_what_is_affordable_is_played_as_asked():
