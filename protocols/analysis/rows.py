@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from protocols.analysis.noise import ENOUGH_REPEATS, SIGNIFICANCE
+from protocols.analysis.noise import ENOUGH_REPEATS, SIGNIFICANCE, systematic_share
 from protocols.analysis.partial import lacks_mean
 from protocols.measurement import Point
 from protocols.results import Column
@@ -97,10 +97,12 @@ def all_conditions(summary: Row) -> list[Row]:
 def averaging_warnings(points: Sequence[Point]) -> list[str]:
     """Return warnings on points that missed their precision, or whose errors mean little."""
     missed = single = few = 0
+    is_unchecked = False
     for point in points:
         missed += point.reached is False
         single += len(point.trace.weights) < 2
         few += len(point.trace.weights) in (2, 3) and not point.trace.details.get("stated_error")
+        is_unchecked |= len(point.trace.weights) in (2, 3) and systematic_share(point.trace) > 0
     warnings = []
     if missed:
         warnings.append(
@@ -113,8 +115,13 @@ def averaging_warnings(points: Sequence[Point]) -> list[str]:
             f"and no noise was subtracted. Take {ENOUGH_REPEATS} repeats or more."
         )
     if few:
+        unchecked = (
+            " With so few, time compression is not checked either; it greatly inflates a current "
+            "whose charge enters and leaves by the output."
+        )
         warnings.append(
             f"{few} of {len(points)} points hold only two or three repeats, so their errors can be "
             f"several times too small. Take {ENOUGH_REPEATS} repeats or more."
+            + (unchecked if is_unchecked else "")
         )
     return warnings

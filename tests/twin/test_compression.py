@@ -63,6 +63,13 @@ def test_where_real_time_is_too_dear_the_error_covers_the_distortion():
     assert DISTORTED in trace.warnings
 
 
+@pytest.mark.parametrize(("frequency", "is_compressed"), [(17, True), (1e9, False)])
+def test_too_few_repeats_to_check_compression_say_so(frequency, is_compressed):
+    sine = nanotwin.Sine(input="G", output="D", amplitude=0.4, frequency=frequency, repeats=2)
+    warnings = nanotwin.run(sine, Twin(network=BOX)).warnings
+    assert any("compression is not checked" in each for each in warnings) == is_compressed
+
+
 @pytest.mark.parametrize("batches", [4, 32])
 def test_noise_alone_is_not_taken_for_a_bias(batches):
     generator, edges = np.random.default_rng(0), np.arange(41.0)
