@@ -15,6 +15,8 @@ from protocols.observables import Observable
 from protocols.signals import Constant, Signal, signal_from_dict, signal_to_dict
 
 MAX_SAMPLES = 1_000_000
+# Released names, by which a lab's own device may index the `voltages` of the paper's chip.
+ELECTRODES, INPUT, CONTROLS, OUTPUT = PAPER_ROLES.electrodes, 0, range(1, 7), 7
 
 _GROUND = Constant()
 

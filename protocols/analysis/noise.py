@@ -111,3 +111,7 @@ def root_of(power: Floats) -> Estimate:
     above = math.sqrt(value + 2 * error) - root
     below = root - math.sqrt(max(value - 2 * error, 0.0))
     return Estimate(root, max(above, below) / 2)
+
+
+stack_of = mean_and_replicas
+"""The released name."""

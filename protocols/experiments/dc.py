@@ -275,3 +275,7 @@ def _warnings(curves: Sequence[_Curve], fits: Sequence[Arrhenius | None]) -> lis
             "activation energy depends on the range of temperatures. Its error has been widened."
         )
     return warnings
+
+
+direct_current = mean_response
+"""The released name."""

@@ -42,3 +42,7 @@ def stop_if_no_signal(
 ) -> Goal | None:
     """Return a goal that spends only a little of its budget while its statistic is absent."""
     return None if goal is None else _GoalThatGivesUp(**vars(goal), is_absent=is_absent)
+
+
+patient = stop_if_no_signal
+"""The released name."""

@@ -124,3 +124,17 @@ def test_the_released_names_are_still_offered():
     assert set(names.split()) <= set(nanotwin.__all__)
     assert all(getattr(nanotwin, name) is not None for name in nanotwin.__all__)
     assert replace(nanotwin.Capabilities(), voltage_limits=(1.0,) * 8).voltage_limits == (1.0,) * 8
+
+
+def test_renamed_things_keep_their_released_names():
+    from nanotwin.calibrated import Calibrated, CalibrationResult
+    from nanotwin.compared import Compared, ComparisonResult
+    from protocols.experiments.dc import direct_current
+    from protocols.stimulus import CONTROLS, ELECTRODES, INPUT, OUTPUT
+    from protocols.tables import read_table
+
+    assert (Calibrated, Compared) == (CalibrationResult, ComparisonResult)
+    assert (direct_current, read_table) == (nanotwin.mean_response, nanotwin.read_table)
+    assert [ELECTRODES[place] for place in (INPUT, *CONTROLS, OUTPUT)] == [
+        f"U{n}" for n in range(8)
+    ]
