@@ -35,8 +35,8 @@ _VERDICT_SHARE, _MOST_VERDICT_SHARE = 0.15, 0.3
 _NEARBY_ROUGHNESS = 0.25
 # Beyond this variance of a trial over that of the data, the trials limit the errors of a fit.
 _STARVED = 10.0
-# In s. A measurement that tells rivals apart is worth this much beyond any budget.
-_ALWAYS_DESIGNED = 1.0
+# The design of a measurement that tells rivals apart may overdraw this share of the budget.
+_DESIGN_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def fit(data: Data, plan: Plan, account: Account, work: FitResources) -> Fit:
     others = (space.values(rival.solution.position) for rival in found.rivals)
     rivals = [rival for rival in others if not own.covers(rival)]
     measurement = None
-    if rivals and verdict.fits and designing < account.most_left + _ALWAYS_DESIGNED:
+    if rivals and verdict.fits and designing < max(account.most_left, 0) + _DESIGN_SHARE * budget:
         measurement = design_measurement(replay, [own.values, *rivals], 2 * designing)
     warnings = _misfit_warnings(comparison, space, widening)
     if rivals and not verdict.fits:

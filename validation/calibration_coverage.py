@@ -47,7 +47,7 @@ def one_fit(number: int, budget: float) -> tuple[list[float], bool]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--truths", type=int, default=20)
-    parser.add_argument("--budget", type=float, default=5.0)
+    parser.add_argument("--budget", type=float, default=10.0)
     options = parser.parse_args()
     print("truth, then miss and error of C_ij, C_i and R, reduced chi-square, fits")
     results = [one_fit(number, options.budget) for number in range(options.truths)]
