@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
+import nanotwin
 from nanotwin.cli import main
+from tests import write_columns
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,3 +50,12 @@ def test_links_lead_to_files_and_headings_that_exist():
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name} links to {name}"
             assert not anchor or anchor in anchors(target), f"{page.name} links to #{anchor}"
+
+
+def test_the_python_reference_has_every_public_name():
+    text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert [name for name in nanotwin.__all__ if f"`{name}`" not in text] == []
+
+
+def test_the_page_of_columns_is_what_the_protocols_declare():
+    assert write_columns.PAGE.read_text(encoding="utf-8") == write_columns.text()
