@@ -90,7 +90,8 @@ def test_a_start_level_on_a_control_that_is_not_tuned_is_named(caplog):
         ('task = "xor"\ncontrol_range = "-1 V"', "control_range"),
         ('task = "xor"\nstep = "0 V"', "step"),
         ('task = "xor"\nelectrodes = ["U1", "U4"]', "U4 is an input"),
-        ('task = "xor"\nelectrodes = ["U1", "U1"]', "two or more controls"),
+        ('task = "xor"\nelectrodes = ["U1", "U1"]', "twice in electrodes"),
+        ('task = "xor"\nelectrodes = ["U1"]', "at least 2"),
     ],
 )
 def test_bad_input_is_explained_and_writes_nothing(tmp_path, capsys, keys, words):
