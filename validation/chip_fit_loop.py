@@ -28,7 +28,7 @@ def main() -> None:
     )
     sines = [
         nanotwin.Sine(
-            amplitude=RANGE, frequency=37, controls=levels, repeats=16, temperature=TEMPERATURE
+            amplitude=RANGE, frequency=37, controls=levels, repeats=64, temperature=TEMPERATURE
         )
         for levels in controls.tolist()
     ]
@@ -47,13 +47,13 @@ def main() -> None:
     differences, residuals = [], []
     for sine, row in zip(sines, measured, strict=True):
         twin = nanotwin.run(
-            sine.replace(repeats=None, precision=0.02, budget=1.0), fitted.twin
+            sine.replace(repeats=None, precision=0.02, budget=2.0), fitted.twin
         ).points[0]
         differences.append(twin["thd"] - row["thd"])
         residuals.append(differences[-1] / math.hypot(twin["thd_error"], row["thd_error"]))
         both = "    ".join(f"{each['thd']:.3f} +- {each['thd_error']:.3f}" for each in (row, twin))
         print(f"{both}    {residuals[-1]:+.1f}", flush=True)
-    relative = np.median(np.abs(differences) / [row["thd"] for row in measured])
+    relative = np.nanmedian(np.abs(differences) / [row["thd"] for row in measured])
     print(
         f"Median difference {relative:.0%} of the measured THD; "
         f"{np.sum(np.abs(residuals) <= 2)} of {len(sines)} within two errors."

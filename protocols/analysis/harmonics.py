@@ -87,7 +87,7 @@ class Spectrum:
     @cached_property
     def has_fundamental(self) -> bool:
         """Whether A_1 stands clear of the noise, so that ratios to it mean something."""
-        noise = math.sqrt(noise_power(_parts(self.phasors[:, :1]))[0])
+        noise = math.sqrt(self.noise_share * noise_power(_parts(self.phasors[:, :1]))[0])
         rounding = _ROUNDING * max(np.abs(self.phasors[0]).max(), abs(self.offsets[0]))
         smallest = np.abs(self.phasors[:, 0]).min()
         return bool(abs(self.phasors[0, 0]) > SIGNIFICANCE * noise and smallest > rounding)

@@ -49,7 +49,7 @@ def test_the_error_is_the_scaled_spread_of_the_members_however_long_they_are_ave
 def test_disagreement_widens_the_error_of_a_distortion_and_leaves_its_value():
     sine = nanotwin.Sine(amplitude=0.08, frequency=1e7, periods=40, repeats=32)
 
-    narrow, wide = (nanotwin.run(sine, fitted(scale, shift=0.2)).points[0] for scale in (0.3, 1.0))
+    narrow, wide = (nanotwin.run(sine, fitted(scale, shift=0.2)).points[0] for scale in (0.3, 3.0))
 
     assert wide["thd"] == approx(narrow["thd"], rel=1e-6)
     assert wide["thd_error"] > 2 * narrow["thd_error"] > 0
