@@ -16,7 +16,7 @@ from protocols.stimulus import Stimulus
 from protocols.trace import Trace
 
 # All in s.
-_START_AND_END = 1.5
+_START_AND_END = 2.5
 _STORING_A_POINT = 5e-4
 _COST_OF_A_SAMPLE = 0.2
 # A search whose groups are this small is followed step by step.
