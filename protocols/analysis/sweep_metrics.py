@@ -17,9 +17,12 @@ from protocols.analysis.volume import (
     HarmonicFeatures,
     Scale,
     features,
+    joint_volumes,
     measure_cloud,
+    relative_entries,
     rough_volume,
 )
+from protocols.arrays import Floats
 from protocols.trace import Estimate
 
 
@@ -46,15 +49,14 @@ def drift_of(stability: Stability, witnesses: Sequence[SineMetrics]) -> Drift:
 
 def recorded_cloud(sweep: Sequence[SineMetrics], drift: Drift) -> HarmonicFeatures:
     """Return the features of the output as it was recorded."""
-    return HarmonicFeatures.from_features((features(one.recorded) for one in sweep), drift)
+    stacks = (features(one.recorded) for one in sweep)
+    return HarmonicFeatures.from_features(stacks, drift, _control_sets(sweep))
 
 
 def chip_cloud(sweep: Sequence[SineMetrics], drift: Drift) -> HarmonicFeatures:
     """Return the features without whatever amplifier and leads the points state."""
-    return HarmonicFeatures.from_features(
-        (features(one.correction.chip if one.is_corrected else one.recorded) for one in sweep),
-        drift,
-    )
+    stacks = (features(one.correction.chip if one.is_corrected else one.recorded) for one in sweep)
+    return HarmonicFeatures.from_features(stacks, drift, _control_sets(sweep))
 
 
 def corrected_volumes(
@@ -76,6 +78,21 @@ def corrected_volumes(
             | {"corrected_noise_volume": row["noise_volume"], "corrected_radius": scale.radius}
         )
     return rows
+
+
+def relative_volumes(
+    sweeps: Sequence[Sequence[SineMetrics]], gamma: float, drift: Drift
+) -> list[Row]:
+    """Return each V_eff over the first, as a comparison of runs does; nothing for a lone sweep."""
+    if len(sweeps) < 2:
+        return [{} for _ in sweeps]
+    clouds = {str(place): chip_cloud(sweep, drift) for place, sweep in enumerate(sweeps)}
+    joint = joint_volumes(clouds, Scale.of(list(clouds.values()), gamma).radius)
+    return [relative_entries(joint, name) for name in clouds]
+
+
+def _control_sets(sweep: Sequence[SineMetrics]) -> Floats | None:
+    return np.array([one.point.stimulus.controls for one in sweep], float) if sweep else None
 
 
 def _features(harmonics: Spectrum) -> Estimate:

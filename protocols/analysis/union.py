@@ -19,6 +19,7 @@ _PAIRS_PER_ROUND = 2048
 # Rounds times the precision asked for; a crowded cloud would otherwise never finish.
 _EFFORT = 0.2
 _CROWD_SAMPLE = 1024
+_POINTS_FOR_SOLE_VOLUMES = 32_768
 # Distances are taken in blocks that stay in the cache, and whose counts fit in a byte.
 _BLOCK = 16
 _ALL_PAIRS_UP_TO = 2000
@@ -106,6 +107,28 @@ def union_volume(
     )
 
 
+def sole_volumes(centres: Floats, radius: float) -> Floats:
+    """Return the volume that each ball alone covers, which the union would lose without it."""
+    if not len(centres) or radius == 0:
+        return np.zeros(len(centres))
+    random = np.random.default_rng(0)
+    balls = (centres - np.median(centres, axis=0)) / radius
+    # Fixed counts, unlike random picks, leave no ball out and give a lone one its exact volume.
+    points = max(_POINTS_FOR_SOLE_VOLUMES, 4 * len(balls))
+    counts = np.ceil(points * _chances(balls, random)).astype(int)
+    owners = np.repeat(np.arange(len(balls)), counts)
+    probes = balls[owners] + _in_unit_ball(random, (len(owners),), balls.shape[1])
+    blocks = np.array_split(probes, math.ceil(len(probes) / (2 * _PAIRS_PER_ROUND)))
+    alone = np.concatenate([_cover(block, balls) == 1 for block in blocks])
+    return ball_volume(radius, balls.shape[1]) * np.bincount(owners, alone) / counts
+
+
+def _in_unit_ball(random: np.random.Generator, shape: tuple[int, ...], dimensions: int) -> Floats:
+    steps = random.normal(size=(*shape, dimensions))
+    lengths = random.random((*shape, 1)) ** (1 / dimensions)
+    return steps * lengths / np.linalg.norm(steps, axis=-1, keepdims=True)
+
+
 def _chances(balls: Floats, random: np.random.Generator) -> Floats:
     """Return how often to pick each ball: outliers hold most of the volume, so favour them."""
     some = random.permutation(balls)[:_CROWD_SAMPLE]
@@ -127,9 +150,7 @@ def _draw_pairs(
     """
     picked = random.choice(len(balls), size=_PAIRS_PER_ROUND, p=chances)
     dimensions = balls.shape[1]
-    steps = random.normal(size=(2, _PAIRS_PER_ROUND, dimensions))
-    lengths = random.random((2, _PAIRS_PER_ROUND, 1)) ** (1 / dimensions)
-    points = balls[picked] + steps * lengths / np.linalg.norm(steps, axis=-1, keepdims=True)
+    points = balls[picked] + _in_unit_ball(random, (2, _PAIRS_PER_ROUND), dimensions)
     cover = _cover(points.reshape(-1, dimensions), balls).reshape(2, -1)
     inside = True if walls is None else np.all((points >= walls[0]) & (points <= walls[1]), axis=-1)
     alone = inside & (cover == 1)

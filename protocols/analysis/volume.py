@@ -1,16 +1,18 @@
 """The effective volume V_eff: how much of the space of harmonics the controls can reach."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocols.analysis.harmonics import Spectrum
+from protocols.analysis.pairing import JointVolumes, number_sets
 from protocols.analysis.rows import UNKNOWN, Row, entries
-from protocols.analysis.union import Box, Union, median_distance, union_volume
+from protocols.analysis.union import Box, Union, median_distance, sole_volumes, union_volume
 from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.results import Analysis, Column
@@ -41,10 +43,14 @@ SCALE_COLUMNS = (
     Column("radius", float, "", "Of the ball around each control set's features"),
     Column("gamma", float, "", "That radius, in median pair distances"),
 )
+RELATIVE_COLUMNS = (
+    Column("relative_volume", float, "", "V_eff over that of the first sweep", error=True),
+    Column("paired", bool, "", "Whether that error is paired, as they share their control sets"),
+)
 _COMPARISON_COLUMNS = (
     Column("name", str, "", "The sweep"),
     *VOLUME_COLUMNS,
-    Column("relative_volume", float, "", "V_eff over that of the first sweep", error=True),
+    *RELATIVE_COLUMNS,
     Column("rank", int, "", "1 for the largest V_eff"),
     Column("gamma_ratios", list[float], "", "The relative volume at each of gammas", error=True),
 )
@@ -95,24 +101,29 @@ class HarmonicFeatures:
     noise
         Matrices that turn unit Gaussians into each row's measurement noise; shape (sets, 8, 8).
         None if the noise is unknown.
-    left_out
-        The number of control sets without a fundamental.
     drift
         How much the chip changed during the sweep.
+    control_sets
+        The voltages of all sets, in V; shape (all sets, controls). None if they are unknown.
+    kept
+        Which of all sets have a fundamental, and so a row in `centres`; None if all have.
     """
 
     centres: Floats
     noise: Floats | None = None
-    left_out: int = 0
     drift: Drift = _STEADY
+    control_sets: Floats | None = None
+    kept: NDArray[np.bool_] | None = None
 
     @classmethod
-    def from_features(cls, stacks: Iterable[Floats], drift: Drift = _STEADY) -> Self:
+    def from_features(
+        cls, stacks: Iterable[Floats], drift: Drift = _STEADY, control_sets: Floats | None = None
+    ) -> Self:
         """Return the cloud of the stacks that `features` gave."""
-        centres, covariances, left_out, has_errors = [], [], 0, True
+        centres, covariances, kept, has_errors = [], [], [], True
         for stack in stacks:
-            if math.isnan(stack[0, 0]):
-                left_out += 1
+            kept.append(not math.isnan(stack[0, 0]))
+            if not kept[-1]:
                 continue
             shifts = stack[1:] - stack[1:].mean(axis=0)
             centres.append(stack[0].copy())
@@ -120,9 +131,13 @@ class HarmonicFeatures:
             has_errors &= len(shifts) > 1
         variances, axes = np.linalg.eigh(np.reshape(covariances, (-1, _DIMENSIONS, _DIMENSIONS)))
         noise = axes * np.sqrt(np.maximum(variances, 0.0))[:, np.newaxis, :]
-        return cls(
-            np.reshape(centres, (-1, _DIMENSIONS)), noise if has_errors else None, left_out, drift
-        )
+        rows = np.reshape(centres, (-1, _DIMENSIONS))
+        return cls(rows, noise if has_errors else None, drift, control_sets, np.array(kept, bool))
+
+    @property
+    def left_out(self) -> int:
+        """The number of control sets without a fundamental."""
+        return 0 if self.kept is None else int(np.sum(~self.kept))
 
     def draw_noise(self, random: np.random.Generator, rows: np.ndarray) -> Floats:
         """Return a fresh draw of the measurement noise of some rows."""
@@ -170,6 +185,31 @@ def measure_cloud(
     return row
 
 
+def joint_volumes(clouds: Mapping[str, HarmonicFeatures], radius: float) -> JointVolumes:
+    """Return V_eff of named clouds, with errors that are paired as far as they share their sets."""
+    numbers = number_sets([_control_sets(cloud) for cloud in clouds.values()])
+    shape = (len(clouds), max(int(own.max(initial=-1)) for own in numbers) + 1)
+    influences, measured, estimates = np.zeros(shape), np.zeros(shape, bool), []
+    for place, (cloud, own) in enumerate(zip(clouds.values(), numbers, strict=True)):
+        union, alone = _union(cloud.centres, radius), np.zeros(len(own))
+        if union.volume > 0:
+            alone[slice(None) if cloud.kept is None else cloud.kept] = sole_volumes(
+                cloud.centres, radius
+            )
+            influences[place, own] = alone - alone.mean()
+        measured[place, own] = True
+        estimates.append(cloud.drift.widen(Estimate(union.volume, union.integration_error), radius))
+    volumes, own_errors = np.array(estimates).T
+    return JointVolumes(tuple(clouds), volumes, influences, measured, own_errors)
+
+
+def relative_entries(joint: JointVolumes, name: str) -> Row:
+    """Return the entries of `RELATIVE_COLUMNS` for one sweep."""
+    first = joint.names[0]
+    paired = None if name == first else joint.are_paired(name, first)
+    return entries("relative_volume", joint.ratio(name, first)) | {"paired": paired}
+
+
 def rough_volume(centres: Floats, gamma: float) -> float:
     """Return V_eff of features on their own radius, to 3 %; rows that hold NaN are left out."""
     cloud = HarmonicFeatures(centres[np.isfinite(centres).all(axis=1)])
@@ -202,7 +242,7 @@ def compare_sweeps(
     clipped: bool = False,
     resamples: int = 0,
 ) -> Analysis:
-    """Compare named clouds on one shared radius, relative to the first.
+    """Compare named clouds on one shared radius, relative to the first, in pairs where they can be.
 
     Parameters
     ----------
@@ -219,14 +259,15 @@ def compare_sweeps(
     rows = [
         {"name": name, **measure_cloud(cloud, scale, clipped, resamples)} for name, cloud in sweeps
     ]
+    # The same file may be given twice, so names need not differ.
+    placed = {str(place): cloud for place, cloud in enumerate(clouds)}
+    joints = [joint_volumes(placed, scale.radius * factor) for factor in _GAMMA_FACTORS]
     # Shape (gammas, sweeps).
-    ratios, errors = np.stack(
-        [_relative(clouds, scale.radius * factor) for factor in _GAMMA_FACTORS], axis=1
-    )
+    ratios, errors = np.moveaxis([[one.ratio(key, "0") for key in placed] for one in joints], 2, 0)
     orders = np.argsort(-ratios, axis=1, kind="stable")
     chosen = _GAMMA_FACTORS.index(1.0)
     for index, row in enumerate(rows):
-        row |= entries("relative_volume", Estimate(ratios[chosen, index], errors[chosen, index]))
+        row |= relative_entries(joints[chosen], str(index))
         row["rank"] = orders[chosen].tolist().index(index) + 1
         row |= entries("gamma_ratio", Estimate(ratios[:, index], errors[:, index]))
     holds = bool(np.all(orders == orders[chosen])) if scale.radius else None
@@ -237,7 +278,7 @@ def compare_sweeps(
         "gammas": [gamma * factor for factor in _GAMMA_FACTORS],
         "rankings": [" > ".join(names[index] for index in order) for order in orders],
     }
-    warnings = _comparison_warnings(clouds, rows, holds)
+    warnings = _comparison_warnings(clouds, rows, holds) + _ties(joints[chosen], names)
     return Analysis(rows, summary, warnings, {}, _COMPARISON_COLUMNS, _COMPARISON_SUMMARY)
 
 
@@ -279,11 +320,25 @@ def _comparison_warnings(
         )
     if holds is False:
         warnings.append("The ranking changes with gamma, so it depends on the radius chosen.")
-    for upper, lower in pairwise(sorted(rows, key=lambda row: row["rank"])):
-        margin = 2 * math.hypot(upper["effective_volume_error"], lower["effective_volume_error"])
-        if upper["effective_volume"] - lower["effective_volume"] < margin:
-            warnings.append(f"{upper['name']} and {lower['name']} agree within their errors.")
     return warnings
+
+
+def _ties(joint: JointVolumes, names: Sequence[str]) -> list[str]:
+    """Return a warning for each two neighbours in the ranking whose order is in doubt."""
+    warnings = []
+    for upper, lower in pairwise(np.argsort(-joint.volumes, kind="stable")):
+        pair = joint.names[lower], joint.names[upper]
+        ratio, kind = joint.ratio(*pair), "paired" if joint.are_paired(*pair) else "unpaired"
+        if 1 - ratio.value < 2 * ratio.error:
+            warnings.append(f"{names[upper]} and {names[lower]} agree within their {kind} errors.")
+    return warnings
+
+
+def _control_sets(cloud: HarmonicFeatures) -> Floats:
+    """Return the voltages of a cloud's sets; rows of none where they are unknown."""
+    if cloud.control_sets is None:
+        return np.empty((len(cloud.centres) + cloud.left_out, 0))
+    return cloud.control_sets
 
 
 def _union(
@@ -294,18 +349,6 @@ def _union(
     if rough_seed is None:
         return union_volume(centres, radius, box=box)
     return union_volume(centres, radius, box=box, precision=_ROUGH, seed=rough_seed)
-
-
-def _relative(clouds: Sequence[HarmonicFeatures], radius: float) -> Floats:
-    """Return the volumes over that of the first cloud, and their errors; shape (2, clouds)."""
-    if not radius:
-        return np.full((2, len(clouds)), math.nan)
-    found = [cloud.drift.widen(_union(cloud.centres, radius), radius) for cloud in clouds]
-    volumes, volume_errors = np.array(found).T
-    ratios, shares = volumes / volumes[0], volume_errors / volumes
-    errors = ratios * np.hypot(shares, shares[0])
-    errors[0] = 0.0
-    return np.array([ratios, errors])
 
 
 def _noise_volume(cloud: HarmonicFeatures, radius: float) -> Estimate:

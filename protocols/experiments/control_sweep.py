@@ -30,12 +30,14 @@ from protocols.analysis.sweep_metrics import (
     drift_of,
     feature_entries,
     recorded_cloud,
+    relative_volumes,
     with_feature_harmonics,
 )
 from protocols.analysis.volume import (
     FEATURE_HARMONICS,
     GAMMA_RANGE,
     MAX_RESAMPLES,
+    RELATIVE_COLUMNS,
     SCALE_COLUMNS,
     VOLUME_COLUMNS,
     HarmonicFeatures,
@@ -85,6 +87,7 @@ class ControlSweep(Referenced, SineDriven):
         Column("frequency", float, "Hz", "Of the drive"),
         TEMPERATURE_COLUMN,
         *VOLUME_COLUMNS,
+        *RELATIVE_COLUMNS,
         *(Column(name, float, "", "Over the control sets") for name in _PERCENTILES),
         corrected_column(VOLUME_COLUMNS[1]),
         Column("corrected_noise_volume", float, "", "What noise alone would give of that"),
@@ -172,9 +175,12 @@ class ControlSweep(Referenced, SineDriven):
         clouds = [recorded_cloud(sweep, drift) for sweep in sweeps.values()]
         scale = Scale.of(clouds, self.gamma)
         corrected = corrected_volumes(list(sweeps.values()), self.gamma, drift)
+        relative = relative_volumes(list(sweeps.values()), self.gamma, drift)
         summaries, warnings = [], sine_warnings(metrics)
-        for (words, sweep), cloud, chip in zip(sweeps.items(), clouds, corrected, strict=True):
-            volumes = measure_cloud(cloud, scale, self.clipped, self.resamples)
+        for (words, sweep), cloud, chip, ratio in zip(
+            sweeps.items(), clouds, corrected, relative, strict=True
+        ):
+            volumes = measure_cloud(cloud, scale, self.clipped, self.resamples) | ratio
             warnings += cloud_warnings(cloud, volumes, f"the sweep{words}")
             own = [rows[one] for one in sweep]
             condition = {key: own[0][key] if own else None for key in ("frequency", "temperature")}
