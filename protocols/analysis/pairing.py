@@ -131,7 +131,7 @@ def _same_draws(first: Floats, second: Floats) -> bool:
     one, other = _standardised(first[:count]), _standardised(second[:count])
     matches = [np.any(np.abs(other - draws).max(axis=1) < _STRETCH_TOLERANCE) for draws in one]
     # Controls that only one of them sweeps do not undo the pairing of the others.
-    return 2 * sum(matches) > min(len(one), len(other)) > 0
+    return bool(2 * sum(matches) > min(len(one), len(other)) > 0)
 
 
 def _standardised(sets: Floats) -> Floats:

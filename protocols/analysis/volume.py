@@ -262,8 +262,9 @@ def compare_sweeps(
     # The same file may be given twice, so names need not differ.
     placed = {str(place): cloud for place, cloud in enumerate(clouds)}
     joints = [joint_volumes(placed, scale.radius * factor) for factor in _GAMMA_FACTORS]
+    relative = np.array([[one.ratio(key, "0") for key in placed] for one in joints])
     # Shape (gammas, sweeps).
-    ratios, errors = np.moveaxis([[one.ratio(key, "0") for key in placed] for one in joints], 2, 0)
+    ratios, errors = relative[..., 0], relative[..., 1]
     orders = np.argsort(-ratios, axis=1, kind="stable")
     chosen = _GAMMA_FACTORS.index(1.0)
     for index, row in enumerate(rows):
