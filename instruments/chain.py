@@ -5,7 +5,6 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from types import TracebackType
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from pydantic import Field
 
 from instruments.distortion import distortion_warning
 from instruments.filters import low_pass, low_pass_smooth, noise_of_mean
+from instruments.wrapper import DeviceWrapper
 from protocols.analysis.stated_chain import KEY, StatedChain, stated_values
 from protocols.arrays import Floats
 from protocols.device import Capabilities, Device
@@ -159,7 +159,7 @@ class ChainSettings(Settings):
         )
 
 
-class SignalChain(Device):
+class SignalChain(DeviceWrapper):
     """A device as seen through an amplifier and a digitiser: only its current, and imperfectly.
 
     Each trace's ``details["signal_chain"]`` holds "peak_current" (A, of single readings, before
@@ -168,7 +168,7 @@ class SignalChain(Device):
     """
 
     def __init__(self, device: Device, chain: ChainSettings) -> None:
-        self.device = device
+        super().__init__(device)
         self.chain = chain
 
     @property
@@ -195,15 +195,6 @@ class SignalChain(Device):
         """Return stored settings with the inner device's as this version would write them."""
         inner = stored.get("device")
         return {**stored, "device": self.device.restate(inner)} if inner else dict(stored)
-
-    def check(self, stimulus: Stimulus) -> None:
-        """Raise `LimitError` if the chain or the inner device refuses the stimulus."""
-        super().check(stimulus)
-        self.device.check(stimulus)
-
-    def duration(self, stimulus: Stimulus) -> float:
-        """Return the inner device's estimate, in s."""
-        return self.device.duration(stimulus)
 
     def resolves(self, stimulus: Stimulus) -> bool:
         """Tell whether the amplifier is fast enough to show the chip."""
@@ -250,30 +241,6 @@ class SignalChain(Device):
             details={**trace.details, KEY: report},
         )
         return chain.annotate(stimulus, recorded)
-
-    def details(self) -> dict[str, Any]:
-        """Return the inner device's details."""
-        return self.device.details()
-
-    def save_state(self) -> dict[str, Any]:
-        """Return the inner device's state; the chain has none."""
-        return self.device.save_state()
-
-    def restore_state(self, state: Mapping[str, Any]) -> None:
-        """Restore the inner device's state."""
-        self.device.restore_state(state)
-
-    def __enter__(self) -> Self:
-        self.device.__enter__()
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        self.device.__exit__(kind, error, traceback)
 
     def _generator(self, stimulus: Stimulus) -> np.random.Generator:
         digest = hashlib.sha256(json.dumps(stimulus.to_dict(), sort_keys=True).encode()).digest()

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from types import TracebackType
-from typing import Any, Self
+from typing import Any
 
+from instruments.wrapper import DeviceWrapper
 from protocols.device import Capabilities, Device
 from protocols.electrodes import require_known
 from protocols.errors import InputError
@@ -110,7 +110,7 @@ class Drift:
         return change
 
 
-class DriftingChip(Device):
+class DriftingChip(DeviceWrapper):
     """Any simulated chip with drift and jumps, for use without a virtual lab.
 
     Parameters
@@ -129,63 +129,39 @@ class DriftingChip(Device):
     ) -> None:
         if not chip.capabilities.simulated:
             raise InputError("Only a simulated chip can be given drift or jumps.")
-        self._chip = chip
+        super().__init__(chip)
         self._drift = Drift(chip.capabilities.names, drift, jumps)
 
     @property
     def capabilities(self) -> Capabilities:
         """The chip's, except that the order of the points now matters."""
-        return replace(self._chip.capabilities, independent=False)
+        return replace(self.device.capabilities, independent=False)
 
     def settings(self) -> dict[str, Any]:
         """Return the chip's settings, and its changes in SI units."""
         return {
             "kind": "drifting_chip",
-            "chip": self._chip.settings(),
+            "chip": self.device.settings(),
             "drift": asdict(self._drift.step),
             "jumps": [{"point": point, **asdict(size)} for point, size in self._drift.jumps],
         }
 
-    def check(self, stimulus: Stimulus) -> None:
-        """Raise `LimitError` if the chip refuses the stimulus."""
-        self._chip.check(stimulus)
-
-    def duration(self, stimulus: Stimulus) -> float:
-        """Return the chip's estimate, in s."""
-        return self._chip.duration(stimulus)
-
     def acquire(self, stimulus: Stimulus) -> Trace:
         """Return the response of the chip as it is at this point."""
-        return self._play(self._chip.acquire, stimulus)
+        return self._play(self.device.acquire, stimulus)
 
     def acquire_within(self, stimulus: Stimulus, budget: float) -> Trace:
         """Like `acquire`, within the chip's budget in s."""
-        return self._play(lambda felt: self._chip.acquire_within(felt, budget), stimulus)
-
-    def details(self) -> dict[str, Any]:
-        """Return the chip's."""
-        return self._chip.details()
+        return self._play(lambda felt: self.device.acquire_within(felt, budget), stimulus)
 
     def save_state(self) -> dict[str, Any]:
         """Return how far it has come."""
-        return {"point": self._drift.point, "chip": self._chip.save_state()}
+        return {"point": self._drift.point, "chip": self.device.save_state()}
 
     def restore_state(self, state: Mapping[str, Any]) -> None:
         """Take up what `save_state` returned."""
         self._drift.point = state["point"]
-        self._chip.restore_state(state["chip"])
-
-    def __enter__(self) -> Self:
-        self._chip.__enter__()
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        self._chip.__exit__(kind, error, traceback)
+        self.device.restore_state(state["chip"])
 
     def _play(self, acquire: Callable[[Stimulus], Trace], stimulus: Stimulus) -> Trace:
         # Further rounds of averaging on one point add a negative number to its draw.

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from instruments.chain import ChainSettings, SignalChain
 from instruments.virtual import Change, DriftingChip, Resistor, VirtualLab
 from protocols.experiments.dc import DC
+from protocols.experiments.sine import Sine
 from protocols.runner import run_experiment
 from tests.virtual.clients import RESISTANCE, rig_on
 from twin.device import Twin
@@ -37,6 +39,12 @@ def test_the_lab_counts_the_same_points(changes, expected):
     with VirtualLab(Resistor(RESISTANCE), **changes) as lab:
         # The error of each point is 25 fA.
         assert currents(rig_on(lab)) == approx(expected, abs=2e-13)
+
+
+def test_a_drifting_chip_behind_a_slow_amplifier_is_known_to_be_hidden():
+    chip = DriftingChip(SignalChain(Resistor(RESISTANCE), ChainSettings(bandwidth=100.0)))
+    (requests,) = Sine(amplitude=0.01, frequency=(10.0, 1e6)).plan(chip.capabilities)
+    assert [chip.resolves(request.stimulus) for request in requests] == [True, False]
 
 
 def test_a_jump_can_be_made_at_any_moment():
