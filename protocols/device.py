@@ -28,6 +28,7 @@ from protocols.units import Thresholds
 ROUNDING = 1e-12
 """A voltage may pass its limit by this share, as 0.1 + 0.2 passes 0.3; a rig sends the limit."""
 
+_MOST_DAYS = 30
 _DRIVEN = frozenset({Ability.HOLD, Ability.WAVE})
 _PAPER_CHIP = tuple(
     Electrode(name, math.inf, _DRIVEN | {Ability.READ_CURRENT} if name == PAPER_OUTPUT else _DRIVEN)
@@ -234,6 +235,15 @@ class Device(ABC):
         traceback: TracebackType | None,
     ) -> None:
         """Leave the device safe, or raise `DeviceError` if that cannot be confirmed."""
+
+
+def require_bearable_duration(seconds: float) -> None:
+    """Raise `LimitError` if one point on hardware would take so long that it must be a slip."""
+    if (days := seconds / 86_400) > _MOST_DAYS:
+        raise LimitError(
+            f"One point would take {days:.3g} days, and the limit is {_MOST_DAYS}. "
+            "Take fewer repeats or periods, and check the units. Nothing was sent."
+        )
 
 
 def _check_signal(capabilities: Capabilities, name: str, signal: Signal) -> None:

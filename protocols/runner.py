@@ -9,8 +9,8 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from protocols.device import Device
-from protocols.errors import InputError, InterruptedAtZero, LimitError
+from protocols.device import Device, require_bearable_duration
+from protocols.errors import InputError, InterruptedAtZero
 from protocols.experiment import PROTOCOLS, Experiment, Plan
 from protocols.measurement import Mapper, Point, Request, measure
 from protocols.records import Record, read_record
@@ -28,7 +28,6 @@ Progress = Callable[[int, int], None]
 
 MAYBE_LIVE = "The electrodes were not confirmed at 0 V when this run stopped, and may be live."
 
-_MAX_DAYS = 30
 PointCallback = Callable[[Point], None]
 """Is given each point once it is stored. An error in it is logged, and does not stop the run."""
 
@@ -80,13 +79,17 @@ def run_experiment(
         return _continue(record, experiment, device, mapper or map, progress, on_point)
 
 
-def check_start(
-    experiment: Experiment, device: Device, out: Path | None, *, resume: bool = False
-) -> Path:
-    """Raise the `InputError` that a stored run would raise before its first point; return `out`."""
+def record_path(out: Path | None, *, resume: bool = False) -> Path:
+    """Return `out` if it can name the record of a run, or raise `InputError`."""
     _check_destination(out, resume)
     if out is None:
         raise InputError("A stored run needs the path of its record.")
+    return out
+
+
+def check_start(experiment: Experiment, device: Device, out: Path, *, resume: bool = False) -> None:
+    """Raise the `InputError` that a stored run would raise before its first point."""
+    _check_destination(out, resume)
     check_experiment(experiment, device)
     if os.path.lexists(out):
         stored = _starting_record(
@@ -94,7 +97,6 @@ def check_start(
         )
         if not stored.complete:
             _replay(experiment.plan(device.capabilities), stored)
-    return out
 
 
 def check_experiment(experiment: Experiment, device: Device) -> None:
@@ -102,11 +104,8 @@ def check_experiment(experiment: Experiment, device: Device) -> None:
     capabilities = device.capabilities
     for stimulus in experiment.envelope(capabilities):
         device.check(stimulus)
-        if not capabilities.simulated and (days := device.duration(stimulus) / 86_400) > _MAX_DAYS:
-            raise LimitError(
-                f"One point would take {days:.3g} days, and the limit is {_MAX_DAYS}. "
-                "Take fewer repeats or periods, and check the units. Nothing was sent."
-            )
+        if not capabilities.simulated:
+            require_bearable_duration(device.duration(stimulus))
 
 
 def require_independent(device: Device) -> None:

@@ -13,7 +13,6 @@ from instruments.rig.duration import point_time, ramp_time
 from instruments.rig.electrodes import shut_down
 from instruments.rig.interrupts import Interrupts
 from instruments.rig.link import warn
-from instruments.rig.outputs import refusal
 from instruments.rig.playback import Playback, check_wiring, plan_playback
 from instruments.rig.rack import WAY_TO_ZERO, Rack
 from instruments.rig.readout import Readout, readouts_of
@@ -22,13 +21,12 @@ from instruments.rig.session import Session
 from instruments.rig.settings import RigSettings
 from instruments.rig.stored import restated, stored_values
 from instruments.rig.wiring import AMPLIFIER
-from protocols.device import Capabilities, Device
+from protocols.device import Capabilities, Device, require_bearable_duration
 from protocols.errors import DeviceError, InterruptedAtZero
 from protocols.outline import Outline
 from protocols.stimulus import Stimulus
 from protocols.trace import Trace
 
-_MOST_DAYS = 30
 _REMEDY = f"Mend the fault, then {WAY_TO_ZERO}; or ramp down by hand."
 
 
@@ -124,12 +122,7 @@ class Rig(Device):
     def acquire(self, stimulus: Stimulus) -> Trace:
         """Ramp to a stimulus and measure it; the electrodes then stay where they are."""
         playback = self.plan(stimulus)
-        days = point_time(self.description, stimulus, playback, None, {}) / 86_400
-        if days > _MOST_DAYS:
-            raise refusal(
-                f"One point would take {days:.3g} days, and the limit is {_MOST_DAYS}. "
-                "Take fewer repeats or cycles, and check the units."
-            )
+        require_bearable_duration(point_time(self.description, stimulus, playback, None, {}))
         if self._session is None:
             raise DeviceError("The rig is not connected; use it inside a `with` block.")
         self._interrupts.rearm()

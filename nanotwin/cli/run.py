@@ -75,7 +75,7 @@ def command(
     from nanotwin.live import live_page
     from nanotwin.loading import load_experiment
     from nanotwin.queueing import QueuedRun, each_afresh, fresh_queue_folder, plan_queue
-    from protocols.runner import check_start
+    from protocols.runner import check_start, record_path
 
     files = [experiment, *more]
     if estimate:
@@ -89,7 +89,10 @@ def command(
     if more:
         queue = plan_queue(files, chosen, out, resume=resume)
     else:
-        queue = [QueuedRun(first, check_start(first, chosen, out, resume=resume))]
+        queue = [QueuedRun(first, record_path(out, resume=resume))]
+        if live:
+            # The run checks itself, but a page must not be served for one that will be refused.
+            check_start(first, chosen, queue[0].out, resume=resume)
     if scheduler is None:
         _announce([job.experiment for job in queue if not job.out.exists()], chosen)
     results = []
