@@ -1,7 +1,8 @@
 """Strike one message of a short run with a fault, follow any advice, and judge what happened."""
 
 import signal
-from contextlib import contextmanager, nullcontext
+import socket
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from itertools import count, pairwise
 from pathlib import Path
@@ -195,10 +196,27 @@ def _striking(lab, fault, step, struck):
     return nullcontext()
 
 
+@contextmanager
+def _stopping_at_outside_signals(struck):
+    """A rig takes every signal for the Ctrl-C under test, so count them behind its back."""
+    heard, told = socket.socketpair()
+    with heard, told:
+        heard.setblocking(False)
+        told.setblocking(False)
+        previous = signal.set_wakeup_fd(told.fileno())
+        try:
+            yield
+        finally:
+            signal.set_wakeup_fd(previous)
+        with suppress(BlockingIOError):
+            if len(heard.recv(1024)) > struck.count(SIGNAL):
+                raise KeyboardInterrupt
+
+
 def _run(fault, step, out, name, timeout):
-    start, experiment = STARTS[name], EveryDrive(start=name)
-    with VirtualLab(Resistor(RESISTANCE), **start.lab) as lab:
-        rig, done, failure, struck, last_ramp = _rig(lab, timeout), [0], "", [], [0]
+    start, experiment, struck = STARTS[name], EveryDrive(start=name), []
+    with _stopping_at_outside_signals(struck), VirtualLab(Resistor(RESISTANCE), **start.lab) as lab:
+        rig, done, failure, last_ramp = _rig(lab, timeout), [0], "", [0]
 
         def noting_the_ramp(*arguments):
             last_ramp[0] = len(lab.messages)

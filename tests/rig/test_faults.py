@@ -1,9 +1,12 @@
 """A fault at steps throughout a run; `python -m validation.rig_faults` tries every step."""
 
+import signal
+
 import pytest
 
+from instruments.rig.device import shut_down
 from instruments.virtual import Fault
-from tests.rig.faults import BLACKOUT, FAULTS, STARTS, run_with_fault
+from tests.rig.faults import BLACKOUT, FAULTS, SIGNAL, STARTS, run_with_fault
 
 STEPS_FOR_EACH_FAULT = 4
 
@@ -60,3 +63,14 @@ def test_the_judge_notices_advice_that_does_not_lead_to_zero(clean, tmp_path, mo
     step = clean.last_ramp + 2 + clean.last_ramp % 2
     (violation,) = run_with_fault(BLACKOUT, step, tmp_path / "run.h5").violations
     assert violation.startswith("the advice left")
+
+
+@pytest.mark.parametrize("fault", [None, SIGNAL])
+def test_a_signal_from_outside_ends_the_trials(tmp_path, mocker, fault):
+    def terminated(*arguments):
+        signal.raise_signal(signal.SIGTERM)
+        return shut_down(*arguments)
+
+    mocker.patch("instruments.rig.device.shut_down", terminated)
+    with pytest.raises(KeyboardInterrupt):
+        run_with_fault(fault, 40, tmp_path / "run.h5")
