@@ -29,7 +29,8 @@ def walk(stack: ExitStack) -> None:
     for language, text in blocks:
         if saved := re.match(r"# file: (\S+)\n", text):
             Path(saved[1]).write_text(text, encoding="utf-8")
-        for line in text.splitlines() if language == "sh" else ():
+        for written in text.splitlines() if language in ("sh", "console") else ():
+            line = written.removeprefix("$ ")
             print(f"$ {line}", flush=True)
             arguments = shlex.split(line)[1:]
             if arguments[0] == "virtual-lab":
