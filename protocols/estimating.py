@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import islice
 from statistics import fmean, stdev
@@ -66,10 +66,18 @@ def forecast(
 
 def longest_duration(experiment: Experiment, device: Device) -> float:
     """Return roughly what a run takes if every point spends its whole budget, in s; quickly."""
-    group = next(experiment.plan(device.capabilities), ())
+    group = _requests(experiment, device, None, 0.0)
     chosen = _spread(group, _LEAST_SAMPLES)
     costs = [device.duration(one.stimulus) + (one.goal.budget if one.goal else 0) for one in chosen]
     return experiment.expected_cost(device.capabilities, fmean(costs or [0.0]))
+
+
+def _requests(
+    experiment: Experiment, device: Device, simulation: Device | None, patience: float
+) -> Sequence[Request]:
+    """Return requests like those of the whole run."""
+    foreseen = experiment.foreseen(device.capabilities, simulation, patience)
+    return next(experiment.plan(device.capabilities), ()) if foreseen is None else foreseen
 
 
 def _simulation_time(experiment: Experiment, device: Device, patience: float) -> float:
@@ -93,22 +101,26 @@ def _simulation_time(experiment: Experiment, device: Device, patience: float) ->
         # The first call loads the compiled kernel, which later ones need not.
         for request in group[:1]:
             device.acquire_within(request.stimulus.replace(repeats=1, cycles=1), 1e-3)
+        foreseen = experiment.foreseen(device.capabilities, device, patience)
         deadline = time.monotonic() + patience
-        while 0 < len(group) <= _SMALL_GROUP and (not spent or time.monotonic() < deadline):
+        while not foreseen and 0 < len(group) <= _SMALL_GROUP:
+            if spent and time.monotonic() > deadline:
+                break
             seconds, points = zip(*map(sample, group), strict=True)
             spent += sum(seconds)
             try:
                 group = plan.send(points)
             except StopIteration:
                 return spent
-        typical = _mean_of_a_sample(group, sample, deadline)
+        typical = _mean_of_a_sample(foreseen or group, sample, deadline)
     return max(experiment.expected_cost(device.capabilities, typical), spent)
 
 
 def _hardware_time(
     experiment: Experiment, device: Device, stand_in: Device | None, patience: float
 ) -> tuple[float, tuple[str, ...]]:
-    group = next(experiment.plan(device.capabilities), ())
+    with nullcontext() if stand_in is None else _left_as_found(stand_in):
+        group = _requests(experiment, device, stand_in, patience)
     steps = list(zip(group, [None, *(request.stimulus for request in group)], strict=False))
     first_looks = [
         device.duration_after(request.stimulus, previous)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from protocols.controls import NO_CONTROLS, Controls, by_name
-from protocols.device import Capabilities
+from protocols.device import Capabilities, Device
 from protocols.electrodes import ElectrodeName, Roles, require_distinct
 from protocols.measurement import Goal, Point, Request
 from protocols.observables import Observable
@@ -97,6 +97,22 @@ class Experiment(Settings):
     @abstractmethod
     def analyse(self, points: Sequence[Point]) -> Analysis:
         """Return the metrics of the points measured so far, which may be none."""
+
+    def as_started(self, stored: Mapping[str, Any]) -> Self:
+        """Return the experiment that resumes a run with these stored keys.
+
+        A protocol whose default plan has changed since keeps the old one for an older record.
+        """
+        return self
+
+    def foreseen(
+        self, capabilities: Capabilities, simulation: Device | None, patience: float
+    ) -> Sequence[Request] | None:
+        """Return requests like those of the whole run, for a forecast; None if its plan shows them.
+
+        It may try an entered `simulation` for about `patience` seconds.
+        """
+        return None
 
     def can_analyse_replay(self, *, is_whole: bool) -> bool:
         """Tell whether `analyse` has a meaning for a twin's replay of all points, or of some."""

@@ -38,6 +38,9 @@ class Goal:
         An absolute error that is good enough, for values near zero.
     grow
         Which count of the stimulus to raise. Single shots always raise their repeats.
+    in_one_round
+        Whether the first look alone decides how much follows. The point then cannot stop on a lucky
+        error, and settles only once more; it makes no claim to have reached a precision.
     """
 
     statistic: Callable[[Trace], Estimate]
@@ -45,6 +48,7 @@ class Goal:
     budget: float
     floor: float = 0.0
     grow: Literal["cycles", "repeats"] = "cycles"
+    in_one_round: bool = False
 
     def shortfall(self, trace: Trace) -> float:
         """Return the factor by which the averaging must still grow; 1 or less when it is met."""
@@ -61,11 +65,21 @@ class Goal:
 
 @dataclass(frozen=True)
 class Request:
-    """One point to measure. `labels` are JSON values that the analysis gets back with it."""
+    """One point to measure.
+
+    Attributes
+    ----------
+    labels
+        JSON values that the analysis gets back with it.
+    prepare
+        Takes looks at the device that are not recorded, and returns the request with the goal and
+        labels that they call for; picklable. It may play only what the experiment's envelope holds.
+    """
 
     stimulus: Stimulus
     labels: Mapping[str, Any] = field(default_factory=dict)
     goal: Goal | None = None
+    prepare: Callable[["Request", Device], "Request"] | None = None
 
 
 @dataclass(frozen=True)
@@ -75,7 +89,7 @@ class Point:
     Attributes
     ----------
     reached
-        Whether its goal was met; None if it had none.
+        Whether its goal was met; None if it had none, or one of a single round.
     timestamp
         When it was finished, in ISO 8601 and UTC; None for a simulation.
     """
@@ -94,6 +108,8 @@ class Point:
 
 def measure(device: Device, request: Request) -> Point:
     """Acquire a request on an entered device, in as many rounds as its goal needs."""
+    if request.prepare is not None:
+        request = request.prepare(request, device)
     first, goal = request.stimulus, request.goal
     if goal is None:
         return Point(first, device.acquire(first), request.labels, None, _timestamp(device))
@@ -101,14 +117,14 @@ def measure(device: Device, request: Request) -> Point:
     work, shortfall = _work(trace), goal.shortfall(trace)
     grown = goal.grow if first.periodic else "repeats"
     first_count = taken = getattr(first, grown)
-    for round_number in range(1, _MAX_ROUNDS):
+    for round_number in range(1, 2 if goal.in_one_round else _MAX_ROUNDS):
         affordable = goal.budget / work if work > 0 else math.inf
         if shortfall <= 1 or affordable < _OVERSHOOT or not device.resolves(first):
             break
         if trace.details.get("shortened"):
             break  # The device has already fitted it to the budget.
-        growth = min(shortfall * _OVERSHOOT, _MAX_GROWTH, affordable)
-        count = math.ceil(taken * (growth - 1))
+        growth = shortfall if goal.in_one_round else min(shortfall * _OVERSHOOT, _MAX_GROWTH)
+        count = math.ceil(taken * (min(growth, affordable) - 1))
         if grown == "repeats":
             # Whole multiples keep the batches equally heavy.
             count = first_count * math.ceil(count / first_count)
@@ -116,7 +132,8 @@ def measure(device: Device, request: Request) -> Point:
         latest = device.acquire_within(more, _MAX_OVERRUN * goal.budget - work)
         trace, work = trace.merged(latest), work + _work(latest)
         taken, shortfall = taken + count, goal.shortfall(trace)
-    return Point(first, trace, request.labels, shortfall <= 1, _timestamp(device))
+    reached = None if goal.in_one_round else shortfall <= 1
+    return Point(first, trace, request.labels, reached, _timestamp(device))
 
 
 def _work(trace: Trace) -> float:

@@ -69,7 +69,7 @@ def run_experiment(
         )
     wanted = _blank_record(experiment, device, out)
     with nullcontext() if wanted.path is None else sole_writer(wanted.path):
-        record = _starting_record(wanted, experiment, device, resume)
+        record, experiment = _starting_point(wanted, experiment, device, resume)
         if resume and not record.sessions:
             logger.warning("%s does not exist yet, so the run starts from its beginning.", out)
         for warning in record.warnings:
@@ -92,7 +92,7 @@ def check_start(experiment: Experiment, device: Device, out: Path, *, resume: bo
     _check_destination(out, resume)
     check_experiment(experiment, device)
     if os.path.lexists(out):
-        stored = _starting_record(
+        stored, experiment = _starting_point(
             _blank_record(experiment, device, out), experiment, device, resume
         )
         if not stored.complete:
@@ -136,28 +136,30 @@ def _blank_record(experiment: Experiment, device: Device, out: Path | None) -> R
     )
 
 
-def _starting_record(
+def _starting_point(
     wanted: Record, experiment: Experiment, device: Device, resume: bool
-) -> Record:
+) -> tuple[Record, Experiment]:
+    """Return the record to continue, and the experiment as that was started."""
     path = wanted.path
     if path is None:
-        return wanted
+        return wanted, experiment
     if not os.path.lexists(path):
         require_new(path)
-        return wanted
+        return wanted, experiment
     if not resume:
         raise InputError(
             f"{path} already exists, and nothing is overwritten. "
             "Choose another name, or finish an interrupted run with --resume."
         )
     stored = read_record(path)
+    experiment = experiment.as_started(stored.experiment)
     restated = replace(
         stored,
         experiment=as_stored(experiment.restate(stored.experiment)),
         device=as_stored(device.restate(stored.device)),
     )
-    _refuse_changes(restated, wanted)
-    return replace(stored, protocol_class=wanted.protocol_class)
+    _refuse_changes(restated, _blank_record(experiment, device, path))
+    return replace(stored, protocol_class=wanted.protocol_class), experiment
 
 
 def _refuse_changes(stored: Record, wanted: Record) -> None:

@@ -209,11 +209,14 @@ class Correction:
         )
 
 
+def chip_spectrum(trace: Trace, harmonics: int) -> Spectrum:
+    """Return the harmonics of one period, without any chain that the trace states."""
+    found, chain = spectrum(trace, harmonics), StatedChain.of(trace)
+    frequency = 1 / (trace.edges[-1] - trace.edges[0])
+    return Correction(found, chain, frequency).chip if chain.is_stated else found
+
+
 def fundamental(trace: Trace) -> Estimate:
     """Return A_1 of one period, without any stated chain, and the error that averaging lowers."""
-    frequency = 1 / (trace.edges[-1] - trace.edges[0])
-    found = spectrum(trace, 1)
-    if (chain := StatedChain.of(trace)).is_stated:
-        found = Correction(found, chain, frequency).chip
-    value, error = estimate_of(np.abs(found.phasors[:, 0]))
+    value, error = estimate_of(np.abs(chip_spectrum(trace, 1).phasors[:, 0]))
     return Estimate(float(value), float(error))

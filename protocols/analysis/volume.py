@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 from protocols.analysis.harmonics import Spectrum
 from protocols.analysis.pairing import JointVolumes, number_sets
 from protocols.analysis.rows import UNKNOWN, Row, entries
-from protocols.analysis.union import Box, Union, median_distance, sole_volumes, union_volume
+from protocols.analysis.union import (
+    Box,
+    Union,
+    median_distance,
+    sole_volumes,
+    union_volume,
+)
 from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.results import Analysis, Column
@@ -25,6 +31,8 @@ GAMMA_RANGE = (1e-3, 1e3)
 _DIMENSIONS = 2 * (FEATURE_HARMONICS - 1)
 _GAMMA_FACTORS = (0.25, 0.5, 1.0, 2.0)
 _NOISE_DRAWS = 4
+# How far the effect of further noise misses that of the first, in clouds whose truth is known.
+_EXTRAPOLATION_ERROR = 0.2
 # For volumes whose own scatter, or whose use, makes finer integration pointless.
 _ROUGH = 0.03
 # Features closer than this differ by rounding alone.
@@ -35,6 +43,8 @@ VOLUME_COLUMNS = (
     Column("effective_volume", float, "", "V_eff, the volume that the features reach", error=True),
     Column("integration_uncertainty", float, "", "The Monte Carlo part of its error"),
     Column("noise_volume", float, "", "The volume that noise alone would fill", error=True),
+    Column("noise_share", float, "", "That volume over V_eff", error=True),
+    Column("noise_excess", float, "", "The share of V_eff that noise has added", error=True),
     Column("clipped_volume", float, "", "V_eff inside the features' bounding box", error=True),
     Column("resampled_volume", float, "", "The mean and scatter of resampled V_eff", error=True),
     Column("resampled_clipped_volume", float, "", "The same inside the box", error=True),
@@ -139,6 +149,11 @@ class HarmonicFeatures:
         """The number of control sets without a fundamental."""
         return 0 if self.kept is None else int(np.sum(~self.kept))
 
+    @property
+    def variances(self) -> Floats:
+        """The variance of each row, summed over its features; 0 if unknown."""
+        return np.zeros(len(self.centres)) if self.noise is None else np.sum(self.noise**2, (1, 2))
+
     def draw_noise(self, random: np.random.Generator, rows: np.ndarray) -> Floats:
         """Return a fresh draw of the measurement noise of some rows."""
         unit = random.normal(size=(len(rows), self.centres.shape[1]))
@@ -167,12 +182,14 @@ def measure_cloud(
     cloud: HarmonicFeatures, scale: Scale, clipped: bool = False, resamples: int = 0
 ) -> Row:
     """Return V_eff and the noise-only volume; on request also the clipped and resampled ones."""
-    union = _union(cloud.centres, scale.radius)
+    union, noise = _union(cloud.centres, scale.radius), _noise_volume(cloud, scale.radius)
     row = {
         "configurations": len(cloud.centres),
         **entries("effective_volume", cloud.drift.widen(union, scale.radius)),
         "integration_uncertainty": union.integration_error,
-        **entries("noise_volume", _noise_volume(cloud, scale.radius)),
+        **entries("noise_volume", noise),
+        **entries("noise_share", Estimate(*(part / (union.volume or math.nan) for part in noise))),
+        **entries("noise_excess", noise_excess(cloud, scale.radius)),
     }
     if clipped:
         inside = _union(cloud.centres, scale.radius, box=scale.box)
@@ -216,6 +233,25 @@ def rough_volume(centres: Floats, gamma: float) -> float:
     return _union(cloud.centres, Scale.of([cloud], gamma).radius, rough_seed=0).volume
 
 
+def noise_excess(cloud: HarmonicFeatures, radius: float) -> Estimate:
+    """Return the share of V_eff that noise has added at this radius: what as much again adds."""
+    if cloud.noise is None or not (radius > 0 and len(cloud.centres)):
+        return UNKNOWN
+    random, rows = np.random.default_rng(3), np.arange(len(cloud.centres))
+    shares = []
+    for draw in range(_NOISE_DRAWS):
+        more = cloud.draw_noise(random, rows)
+        # Opposite draws cancel most of what chance does to either.
+        plain, *swollen = (
+            _union(cloud.centres + side * more, radius, rough_seed=draw).volume
+            for side in (0, 1, -1)
+        )
+        shares.append(np.mean(swollen) / plain - 1)
+    excess = float(np.clip(np.mean(shares), 0.0, 1.0))
+    error = np.std(shares, ddof=1) / math.sqrt(_NOISE_DRAWS)
+    return Estimate(excess, math.hypot(error, _EXTRAPOLATION_ERROR * excess))
+
+
 def cloud_warnings(cloud: HarmonicFeatures, row: Row, name: str) -> list[str]:
     """Return warnings on a cloud, given its row from `measure_cloud` and words that name it."""
     warnings = []
@@ -224,12 +260,11 @@ def cloud_warnings(cloud: HarmonicFeatures, row: Row, name: str) -> list[str]:
             f"{cloud.left_out} control sets of {name} have no fundamental clear of the noise, "
             "and are left out of V_eff."
         )
-    volume, noise = row["effective_volume"], row["noise_volume"]
-    if volume == 0:
+    if row["effective_volume"] == 0:
         warnings.append(f"Most control sets of {name} give the same harmonics, so V_eff is zero.")
-    elif noise > volume / 2:
+    elif (share := row["noise_share"]) > 0.5:
         warnings.append(
-            f"Noise alone would give {noise / volume:.0%} of the V_eff of {name}, so V_eff says "
+            f"Noise alone would give {share:.0%} of the V_eff of {name}, so V_eff says "
             "little about the controls. Average longer, or widen `control_range`."
         )
     return warnings
@@ -319,6 +354,16 @@ def _comparison_warnings(
             f"The sweeps hold {min(sizes)} to {max(sizes)} control sets. V_eff grows with their "
             "number, so compare sweeps of equal size."
         )
+    first = rows[0]
+    for row in rows[1:]:
+        shift = row["noise_excess"] - first["noise_excess"]
+        doubt = math.hypot(row["noise_excess_error"], first["noise_excess_error"])
+        if abs(shift) > max(doubt, row["relative_volume_error"] / (row["relative_volume"] or 1)):
+            warnings.append(
+                f"Noise has added {row['noise_excess']:.0%} of the V_eff of {row['name']} and "
+                f"{first['noise_excess']:.0%} of that of {first['name']}, which moves their ratio "
+                "by more than its error. Run both with a smaller `volume_precision`."
+            )
     if holds is False:
         warnings.append("The ranking changes with gamma, so it depends on the radius chosen.")
     return warnings

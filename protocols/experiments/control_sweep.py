@@ -1,12 +1,14 @@
 """The `control_sweep` protocol: how far random control voltages move the harmonics."""
 
 import math
-from collections.abc import Sequence
-from itertools import product
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise, product
+from numbers import Real
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from protocols.analysis.rows import (
     CONTROLS_COLUMN,
@@ -23,7 +25,7 @@ from protocols.analysis.sine_metrics import (
     sine_columns,
     sine_warnings,
 )
-from protocols.analysis.stability import STABILITY_COLUMNS, Stability, check_stability
+from protocols.analysis.stability import STABILITY_COLUMNS, Stability, check_stability, is_reference
 from protocols.analysis.sweep_metrics import (
     chip_cloud,
     corrected_volumes,
@@ -46,16 +48,24 @@ from protocols.analysis.volume import (
     measure_cloud,
 )
 from protocols.arrays import Floats
-from protocols.device import Capabilities
+from protocols.device import Capabilities, Device
 from protocols.electrodes import ElectrodeName, require_distinct
 from protocols.errors import InputError
-from protocols.experiment import Analysis
+from protocols.experiment import Analysis, Plan
 from protocols.experiments.references import Referenced, without_references
 from protocols.experiments.sine import Frequency, SineDriven
 from protocols.experiments.sizes import check_size
+from protocols.experiments.sweep_averaging import (
+    MOST_NOISE_SHARE,
+    PILOT_SETS,
+    Effort,
+    SweepAveraging,
+    VolumePrecision,
+)
 from protocols.measurement import Point, Request
 from protocols.results import Chart, Column, Curve
 from protocols.settings import Count, Integer, Number, OneOrMany, Seed, Voltage
+from protocols.stimulus import Stimulus
 from protocols.units import Thresholds, format_quantity
 
 if TYPE_CHECKING:
@@ -67,6 +77,20 @@ _FEATURES = Column(
     "features", list[float], "", "(A_m / A_1)(cos, sin)(phi_m - m phi_1), m = 2 to 5", error=True
 )
 _PERCENTILES = {"thd_5th_percentile": 5, "thd_median": 50, "thd_95th_percentile": 95}
+_OWN_AVERAGING = ("precision", "repeats", "periods")
+_VOLUME_PRECISIONS = (0.001, 0.5)
+# A forecast takes a pilot at no more than so many frequencies and temperatures.
+_MOST_FORESEEN = 3
+_SHARES_OF_PATIENCE = 8
+
+
+def _read_volume_precision(value: object) -> VolumePrecision | None:
+    if value is None or value == "auto":
+        return None if value is None else "auto"
+    low, high = _VOLUME_PRECISIONS
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
+        raise ValueError(f'should be "auto" or a share from {low} to {high}, not {value!r}')
+    return float(value)
 
 
 class ControlSweep(Referenced, SineDriven):
@@ -110,6 +134,21 @@ class ControlSweep(Referenced, SineDriven):
     """Also report the volume inside the bounding box of the features."""
     resamples: Annotated[Integer, Field(ge=0, le=MAX_RESAMPLES)] = 0
     """Also report the mean and scatter of this many resampled sweeps."""
+    volume_precision: Annotated[VolumePrecision | None, PlainValidator(_read_volume_precision)] = (
+        "auto"
+    )
+    """The share of V_eff that noise may add. None averages each set to `precision` instead."""
+
+    @model_validator(mode="after")
+    def _settle_the_averaging(self) -> Self:
+        given = [key for key in _OWN_AVERAGING if getattr(self, key) is not None]
+        if isinstance(self.volume_precision, float):
+            if rivals := [key for key in given if key != "periods"]:
+                raise ValueError(f"give either volume_precision or {rivals[0]}, not both")
+        elif given or self.model_fields_set & {"budget", "volume_precision"} == {"budget"}:
+            # Written past pydantic, so that `replace` does not take it for a key that was given.
+            vars(self)["volume_precision"] = None
+        return self
 
     @model_validator(mode="after")
     def _can_be_analysed(self) -> Self:
@@ -128,6 +167,42 @@ class ControlSweep(Referenced, SineDriven):
             self.request(self.stimulus(capabilities, frequency, temperature, draw, controls))
             for draw, (temperature, frequency, controls) in enumerate(conditions)
         ]
+
+    def plan(self, capabilities: Capabilities) -> Plan:
+        requests, averaging = next(super().plan(capabilities)), self._averaging(capabilities)
+        if averaging is None:
+            yield requests
+            return
+        of_references = None
+        for stretch in self._stretches(requests):
+            of_references = yield from averaging.plan(stretch, of_references)
+
+    def envelope(self, capabilities: Capabilities) -> Iterator[Stimulus]:
+        return (request.stimulus for request in next(super().plan(capabilities)))
+
+    def as_started(self, stored: Mapping[str, Any]) -> Self:
+        is_older = "volume_precision" not in stored and self.volume_precision == "auto"
+        return self.replace(volume_precision=None) if is_older else self
+
+    def foreseen(
+        self, capabilities: Capabilities, simulation: Device | None, patience: float
+    ) -> Sequence[Request] | None:
+        if (averaging := self._averaging(capabilities)) is None:
+            return None
+        stretches = self._stretches(next(super().plan(capabilities)))
+        parts = np.array_split(np.arange(len(stretches)), min(len(stretches), _MOST_FORESEEN))
+        budget = min(self.budget, patience / len(parts) / _SHARES_OF_PATIENCE)
+        brief, requests = replace(averaging, budget=budget), []
+        for part in parts:
+            middle = stretches[part[len(part) // 2]]
+            effort = Effort() if simulation is None else brief.pilot(middle, simulation)
+            requests += [averaging.allot(one, effort) for at in part for one in stretches[at]]
+        return requests
+
+    def expected_cost(self, capabilities: Capabilities, point_cost: float) -> float:
+        conditions = len(self.frequency) * len(self.temperatures())
+        pilots = conditions * min(PILOT_SETS, self.configurations) if self.volume_precision else 0
+        return super().expected_cost(capabilities, point_cost) + pilots * point_cost
 
     def expected_points(self, capabilities: Capabilities) -> int:
         if self.reference_every:
@@ -182,11 +257,46 @@ class ControlSweep(Referenced, SineDriven):
         ):
             volumes = measure_cloud(cloud, scale, self.clipped, self.resamples) | ratio
             warnings += cloud_warnings(cloud, volumes, f"the sweep{words}")
+            warnings += self._precision_warnings(volumes, f"the sweep{words}")
             own = [rows[one] for one in sweep]
             condition = {key: own[0][key] if own else None for key in ("frequency", "temperature")}
             summaries.append(condition | volumes | _thd_distribution(own) | chip)
         summary = {"radius": scale.radius, "gamma": self.gamma} | first_and_all(summaries)
         return self.tabulate(list(rows.values()), summary, warnings)
+
+    def _precision_warnings(self, volumes: Row, name: str) -> list[str]:
+        share, excess = volumes["noise_share"], volumes["noise_excess"]
+        if self.volume_precision == "auto":
+            # Above a half, every sweep has a warning.
+            if MOST_NOISE_SHARE < share <= 0.5:
+                return [
+                    f"Noise alone would give {share:.0%} of the V_eff of {name}, where under a "
+                    "third was wanted. Take more sets, widen `control_range`, or average longer "
+                    "with `volume_precision = 0.1`."
+                ]
+        elif self.volume_precision and (
+            excess - volumes["noise_excess_error"] > self.volume_precision
+        ):
+            return [
+                f"Noise has added {100 * excess:.3g}% of the V_eff of {name}, where at most "
+                f"{100 * self.volume_precision:g}% was wanted. Raise `budget`, or widen "
+                "`control_range`."
+            ]
+        return []
+
+    def _averaging(self, capabilities: Capabilities) -> SweepAveraging | None:
+        """Return what plans the averaging; None if the keys fix it, or there is no drive."""
+        if self.volume_precision is None or not capabilities.volts(self.amplitude):
+            return None
+        return SweepAveraging(
+            self.volume_precision, self.configurations, self.gamma, self.budget, self.grown
+        )
+
+    def _stretches(self, requests: Sequence[Request]) -> list[Sequence[Request]]:
+        """Split the requests of a run by frequency and temperature."""
+        sets = [place for place, request in enumerate(requests) if not is_reference(request)]
+        bounds = [0, *sets[self.configurations :: self.configurations], len(requests)]
+        return [requests[start:end] for start, end in pairwise(bounds)]
 
     def _control_sets(self, capabilities: Capabilities) -> Floats:
         """Return a row of voltages for each configuration, in the order of the controls."""
