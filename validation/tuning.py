@@ -32,6 +32,7 @@ READOUTS = (
     "untuned_raw",
     "untuned_linear_readout",
     "input_linear_readout",
+    "memoryless",
 )
 
 
@@ -96,6 +97,7 @@ def validate(task: str, seed: int, options: argparse.Namespace) -> bool:
         line += f"; A_2 / A_1 = {ratio:.1f} in a sine run"
     elif temporal:
         line += f"; {summary['sequences_averaged']} sequences averaged"
+        line += f"; gain over no memory {estimate(summary, 'memory_gain')}"
         for name in READOUTS:
             line += f"\n    {name:24} R^2 {estimate(summary, f'{name}_score')}"
             if task == "temporal_xor":

@@ -64,6 +64,7 @@ def experiment_of(
         keys["harmonics"] = options.harmonics or DEFAULT_HARMONICS
         if sweeps := _sweeps(points, options):
             protocol, points = "control_sweep", [one for sweep in sweeps for one in sweep]
+            keys["volume_precision"] = None
             keys |= _sweep_keys(sweeps, len(keys.get("temperature", [None])))
         keys["frequency"] = list(dict.fromkeys(_sine(point).frequency for point in points))
     return experiment_class(protocol)(**keys), points

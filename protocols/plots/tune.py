@@ -17,6 +17,7 @@ from protocols.tuning.shapes import HarmonicPattern, TargetWaveform
 from protocols.tuning.task import Task
 
 _SYMBOLS_SHOWN = 48
+_MEMORYLESS = "cubic of the input, no memory"
 _BARS: dict[str, Any] = {"capsize": 3, "width": 0.6}
 
 
@@ -32,6 +33,7 @@ def figures(task: Task, record: Record, analysis: Analysis) -> dict[str, Figure]
         plots["Truth table"] = _truth_table(summary, quantity)
     elif isinstance(task, SequenceTask):
         plots["Unseen symbols"] = _predictions(task, tuned[0])
+        plots["Scores beside no memory"] = _sequence_scores(summary)
     else:
         target = task.wanted() if isinstance(task, TargetWaveform) else None
         plots["Best response"] = _response(tuned, stages["untuned"], target)
@@ -127,12 +129,31 @@ def _harmonics(summary: dict[str, Any], task: HarmonicPattern, unit: str) -> Fig
 
 def _predictions(task: SequenceTask, point: Point) -> Figure:
     figure, axes = new_figure()
-    for source, label in (("raw", "raw output, scaled"), ("readout", "linear readout")):
+    sources = {"raw": "raw output, scaled", "readout": "linear readout", "memoryless": _MEMORYLESS}
+    for source, label in sources.items():
         predicted, wanted = task.prediction(point, source)
         axes.plot(predicted[:_SYMBOLS_SHOWN], "o-", markersize=3, linewidth=0.8, label=label)
     axes.plot(wanted[:_SYMBOLS_SHOWN], color="black", drawstyle="steps-mid", lw=1, label="target")
     axes.set(xlabel="Symbol", ylabel="Value (no unit)")
-    figure.legend(loc="outside lower center", ncols=3, fontsize="small", frameon=False)
+    figure.legend(loc="outside lower center", ncols=2, fontsize="small", frameon=False)
+    return figure
+
+
+def _sequence_scores(summary: dict[str, Any]) -> Figure:
+    figure, axes = new_figure()
+    labels = {
+        "raw": "raw output, tuned",
+        "linear_readout": "linear readout, tuned",
+        "untuned_raw": "raw output, untuned",
+        "untuned_linear_readout": "linear readout, untuned",
+        "memoryless": _MEMORYLESS,
+    }
+    scores, errors = ([summary[f"{key}_score{end}"] for key in labels] for end in ("", "_error"))
+    colours = [*COLOURS[:2], "0.6", "0.6", COLOURS[2]]
+    axes.barh(list(labels.values()), scores, 0.6, xerr=errors, capsize=3, color=colours)
+    axes.axvline(summary["memoryless_score"], color=COLOURS[2], ls="--", linewidth=1)
+    axes.invert_yaxis()
+    axes.set_xlabel("R² on unseen symbols")
     return figure
 
 

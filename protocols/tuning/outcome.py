@@ -11,8 +11,8 @@ from protocols.measurement import Point
 from protocols.results import Analysis, Column
 from protocols.trace import Estimate
 from protocols.tuning.evaluations import SEARCH_STAGES, Evaluation, evaluations_of
-from protocols.tuning.search import clears, merit
-from protocols.tuning.task import Task
+from protocols.tuning.search import merit
+from protocols.tuning.task import Task, clears
 from protocols.units import format_quantity
 
 COLUMNS = (
@@ -42,6 +42,9 @@ SUMMARY_COLUMNS = (
     Column("frequency", float, "Hz", "Sine tasks: of the drive"),
     Column("drive_amplitude", float, "V", "Sine tasks: its peak value"),
     Column("amplitudes", list[float], "A", "Sine tasks: the harmonics of the output", error=True),
+    Column("memoryless_score", float, "", "Sequences: of a cubic of the present input", error=True),
+    Column("memory_gain", float, "", "Sequences: the score less that one, paired", error=True),
+    Column("beats_memoryless", bool, "", "Sequences: whether that gain clears 0.01"),
 )
 _TRUTH_TABLE_UNITS = {"bias": "V", "voltages": "V", "current": "A", "voltage": "V"}
 
@@ -72,7 +75,10 @@ def outcome(task: Task, target: float | None, points: Sequence[Point]) -> Analys
         summary |= task.findings(tuned.points, untuned.points)
         summary |= _drift(tuned, stages["drift"])
     units = _TRUTH_TABLE_UNITS | ({"amplitudes": points[0].trace.quantity.unit} if points else {})
-    rows, warnings = list(map(_row, evaluations)), _warnings(summary, tuned)
+    rows, warnings = (
+        list(map(_row, evaluations)),
+        _warnings(summary, tuned) + task.warnings(summary),
+    )
     return Analysis(rows, summary, warnings, units, COLUMNS, SUMMARY_COLUMNS)
 
 

@@ -15,6 +15,7 @@ from protocols.arrays import Floats
 from protocols.measurement import Point, Request
 from protocols.trace import Estimate
 from protocols.tuning.box import Box
+from protocols.tuning.task import clears
 
 T = TypeVar("T")
 Measuring = Generator[Sequence[Request], Sequence[Point], T]
@@ -50,11 +51,6 @@ def merit(score: Estimate) -> float:
     """Return a score less its standard error; minus infinity if it is undefined."""
     charged = score.value - (0.0 if math.isnan(score.error) else score.error)
     return float(charged) if math.isfinite(charged) else -math.inf
-
-
-def clears(score: Estimate, target: float) -> bool:
-    """Return whether a score lies two standard errors or more above a target."""
-    return bool(score.value - 2 * np.nan_to_num(score.error) >= target)
 
 
 @dataclass

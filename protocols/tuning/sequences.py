@@ -2,15 +2,19 @@
 
 A random sequence of symbols drives the input. Every readout is fitted on its first half and
 scored on the second, and the closing measurements use a sequence that the search never played.
+
+Much of NARMA-2 follows from the present input alone, so each score stands beside that of a
+polynomial without memory.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
+from protocols.analysis.rows import entries
 from protocols.arrays import Floats
 from protocols.device import Capabilities
 from protocols.electrodes import PAPER_ROLES, Roles
@@ -20,14 +24,18 @@ from protocols.settings import Integer, Seconds, Seed, Voltage
 from protocols.signals import Piecewise
 from protocols.stimulus import Stimulus
 from protocols.trace import Estimate
-from protocols.tuning.task import Task, rough_look
-from protocols.units import Thresholds
+from protocols.tuning.task import Task, clears, rough_look
+from protocols.units import Thresholds, format_quantity
 
 # The closing sequence is longer, because its length sets the error of the published scores.
 _FINAL_LENGTH = 4
 # Successive NARMA errors are correlated over a few symbols, so errors come from blocks.
 _BLOCK = 8
 _RIDGE = 1e-6
+# The present input enters NARMA-2 as a cube, so no function of it does better than a cubic.
+_MEMORYLESS_POWERS = (1, 2, 3)
+# Fitting three powers to few symbols costs the cubic up to this much, which is no memory.
+_LEAST_GAIN = 0.01
 
 
 class SequenceTask(Task):
@@ -75,6 +83,7 @@ class SequenceTask(Task):
             "untuned_raw": (untuned, "raw"),
             "untuned_linear_readout": (untuned, "readout"),
             "input_linear_readout": (tuned, "input"),
+            "memoryless": (tuned, "memoryless"),
         }
         findings: dict[str, Any] = {"sequences_averaged": int(tuned[0].trace.weights.sum())}
         for name, (points, source) in cases.items():
@@ -84,13 +93,30 @@ class SequenceTask(Task):
                 measures["accuracy"] = _block_mean((predicted > 0.5) == (wanted > 0.5))
             for measure, (value, error) in measures.items():
                 findings |= {f"{name}_{measure}": value, f"{name}_{measure}_error": error}
-        return findings
+        rival, _ = self.prediction(tuned[0], "memoryless")
+        lead = _lead(*self.prediction(tuned[0], self.optimise), rival)
+        verdict = {"beats_memoryless": clears(lead, _LEAST_GAIN)}
+        return findings | entries("memory_gain", lead) | verdict
+
+    def warnings(self, summary: Mapping[str, Any]) -> list[str]:
+        if summary.get("beats_memoryless") is not False:
+            return []
+        chip, rival = (
+            format_quantity(summary[key], "", summary[f"{key}_error"])
+            for key in ("score", "memoryless_score")
+        )
+        return [
+            f"The chip ({chip}) does not beat a cubic of the present input ({rival}), which has no "
+            "memory, so this score shows none. Try a shorter `symbol_time`, or "
+            'optimise = "readout".'
+        ]
 
     def prediction(self, point: Point, source: str) -> tuple[Floats, Floats]:
         """Return the predicted and the wanted values for the second half of the sequence.
 
         `source` is "raw" (the mean current in each symbol, up to scale and offset), "readout"
-        (a weighted sum of the symbol's samples) or "input" (that sum on the drive instead).
+        (a weighted sum of the symbol's samples), "input" (that sum on the drive instead) or
+        "memoryless" (a cubic of the symbol itself).
         """
         drive = point.stimulus.drive.mean(point.stimulus.grid)
         samples = drive if source == "input" else point.trace.response
@@ -98,7 +124,10 @@ class SequenceTask(Task):
         if source == "raw":
             features = features.mean(axis=1, keepdims=True)
         levels = drive[:: self.samples_per_symbol]
-        wanted = self._wanted((levels - levels.min()) / np.ptp(levels))
+        symbols = (levels - levels.min()) / np.ptp(levels)
+        if source == "memoryless":
+            features = np.power.outer(symbols, _MEMORYLESS_POWERS)
+        wanted = self._wanted(symbols)
         half = len(wanted) // 2
         features = features - features[:half].mean(axis=0)
         features /= features[:half].std() or 1.0
@@ -126,8 +155,14 @@ def _block_mean(values: Floats) -> Estimate:
 
 def _determination(predicted: Floats, wanted: Floats) -> Estimate:
     """Return R^2; its error covers both the noise and the finite length of the sequence."""
-    misses, spreads = (predicted - wanted) ** 2, (wanted - wanted.mean()) ** 2
+    return _lead(predicted, wanted, np.full_like(wanted, wanted.mean()))
+
+
+def _lead(predicted: Floats, wanted: Floats, rival: Floats) -> Estimate:
+    """Return how far R^2 lies above a rival's, with an error that is paired by symbol."""
+    gains = (rival - wanted) ** 2 - (predicted - wanted) ** 2
+    spreads = (wanted - wanted.mean()) ** 2
     if not spreads.any():
         return Estimate(math.nan, math.nan)
-    ratio = float(misses.mean() / spreads.mean())
-    return Estimate(1 - ratio, _block_mean(misses - ratio * spreads).error / float(spreads.mean()))
+    lead = float(gains.mean() / spreads.mean())
+    return Estimate(lead, _block_mean(gains - lead * spreads).error / float(spreads.mean()))

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,6 +51,11 @@ def rough_look(
     )
 
 
+def clears(score: Estimate, target: float) -> bool:
+    """Return whether a score lies two standard errors or more above a target."""
+    return bool(score.value - 2 * np.nan_to_num(score.error) >= target)
+
+
 class Task(Settings):
     """The `[task]` table of a search. One evaluation plays each of its stimuli once."""
 
@@ -90,3 +95,7 @@ class Task(Settings):
     def findings(self, tuned: Sequence[Point], untuned: Sequence[Point]) -> dict[str, Any]:
         """Return what the closing measurements show besides the score, in SI units."""
         return {}
+
+    def warnings(self, summary: Mapping[str, Any]) -> list[str]:
+        """Return what a reader must know about those findings."""
+        return []

@@ -182,6 +182,35 @@ def test_a_device_that_solves_a_sequence_task_beats_the_baselines(kind, solver, 
     assert findings["linear_readout_score"] == pytest.approx(1)
     assert findings["untuned_linear_readout_score"] <= 0
     assert findings["input_linear_readout_score"] < input_alone
+    assert findings["beats_memoryless"] is True
+    assert findings["memory_gain"] == pytest.approx(1 - findings["memoryless_score"], abs=1e-4)
+
+
+def cube(stimulus):
+    return 1e-12 * np.repeat(symbols_of(stimulus) ** 3, 4)
+
+
+def test_the_memoryless_score_is_that_of_a_cubic_fitted_on_the_first_half():
+    task, points = respond("narma2", lambda stimulus: 0.0, final=True)
+    symbols, wanted = symbols_of(points[0].stimulus), -1e12 * narma(points[0].stimulus)[::4]
+    cubic = np.polynomial.Polynomial.fit(symbols[:256], wanted[:256], 3)
+    expected = 1 - np.mean((cubic(symbols[256:]) - wanted[256:]) ** 2) / wanted[256:].var()
+
+    assert task.findings(points, points)["memoryless_score"] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "response", "has_memory"),
+    [("narma2", cube, False), ("narma2", narma, True), ("temporal_xor", cube, False)],
+)
+def test_a_score_that_needs_no_memory_gets_a_warning(kind, response, has_memory):
+    search = nanotwin.Tune(task=kind, evaluations=2, target=0.5)
+
+    result = nanotwin.tune(search, Landscape(response))
+
+    assert result.summary["beats_memoryless"] is has_memory
+    assert any("has no memory" in warning for warning in result.warnings) is not has_memory
+    assert result.summary["reached"] is (kind == "narma2")
 
 
 def test_a_readout_finds_what_the_raw_output_hides():
