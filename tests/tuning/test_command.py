@@ -26,7 +26,8 @@ def write(path, text):
 def test_a_gate_from_the_twin_holds_in_a_dc_run_and_on_the_virtual_lab(tmp_path, capsys):
     twin = write(tmp_path / "twin.toml", 'kind = "twin"\nnetwork.lattice = 3')
     task, first = EXAMPLES / "tune_or.toml", tmp_path / "twin.h5"
-    found, _ = tune(capsys, task, "--device", twin, "--out", first, "--evaluations", 200)
+    # Grounded controls are already halfway to an OR; a shorter search sometimes adds little.
+    found, _ = tune(capsys, task, "--device", twin, "--out", first, "--evaluations", 500)
 
     assert found["score"] > found["untuned_score"] + 3 * found["score_error"]
     rows = []
