@@ -16,6 +16,7 @@ from tests.tuning.landscape import (
     bowl,
     climb,
     picoamperes,
+    quick_score,
     xor_near_peak,
 )
 
@@ -90,17 +91,39 @@ def test_a_time_limit_covers_the_whole_run(limit):
 
 
 def test_precision_lengthens_the_closing_measurements():
-    usual, precise = (climb(evaluations=5, precision=each).summary for each in (None, 3e-4))
+    # With this many repeats, the error that sizes them is itself known to 5 %.
+    options = {"device": Landscape(), "score": quick_score, "stimuli": [PROBE.replace(repeats=64)]}
+    usual, precise = (
+        nanotwin.tune(nanotwin.Tune(evaluations=5, precision=each, budget=1e4), **options).summary
+        for each in (None, 1e-4)
+    )
 
-    assert usual["score_error"] > 3e-4 * abs(usual["score"]) > precise["score_error"]
+    assert usual["score_error"] > 1e-4 * abs(usual["score"]) > precise["score_error"]
 
 
 def test_a_confirmed_target_ends_the_search_early():
-    summary = climb(evaluations=600, target=-1.5).summary
+    # With little noise, the winner is not so near the target that its last measurement may miss.
+    result = climb(Landscape(noise=2e-16), evaluations=600, target=-1.5)
 
+    summary = result.summary
+    rechecks = [row for row in result.points if row["stage"] == "recheck"]
+    first = next(row for row in rechecks if row["score"] - 2 * row["score_error"] >= -1.5)
+    after = result.points[first["evaluation"] : summary["evaluations"]]
     assert summary["reached"] is True
-    assert summary["evaluations"] < 400
+    assert summary["evaluations"] < 0.8 * 600
+    assert {row["stage"] for row in after} <= {"recheck"}
     assert true_score(summary["controls"]) > -1.5
+
+
+def test_a_lucky_look_does_not_end_the_search():
+    # One short look in twenty passes this target; a longer one would have to be four errors off.
+    flat = Landscape(lambda stimulus: 0.0)
+
+    result = climb(flat, evaluations=300, repeats=32, screening=1, target=0.025)
+
+    assert any(row["score"] - row["score_error"] > 0.025 for row in result.points)
+    assert result.summary["evaluations"] > 0.9 * 300
+    assert result.summary["reached"] is False
 
 
 def test_a_target_out_of_reach_is_reported_as_not_reached():

@@ -58,9 +58,11 @@ def test_a_blockaded_network_scores_worst():
 
 def test_a_gate_within_its_noise_does_not_pass():
     # The step is 3 standard errors of a difference.
-    task, points = respond("xor", logic("xor", 3e-12 * math.sqrt(2 / 32)), 1e-12, repeats=32)
+    faint = logic("xor", 3e-12 * math.sqrt(2 / 32))
+    draws = (respond("xor", faint, 1e-12, draw, repeats=32) for draw in range(200))
 
-    assert not task.passes(points)
+    # Chance lifts all four leads by two errors about once in a thousand draws.
+    assert sum(task.passes(points) for task, points in draws) <= 4
 
 
 def uneven_xor(stimulus):
