@@ -25,6 +25,8 @@ from protocols.analysis.volume import (
 from protocols.arrays import Floats
 from protocols.trace import Estimate
 
+_OF_NOISE = ("noise_volume", "noise_share", "noise_excess", "noise_excess_error")
+
 
 def with_feature_harmonics(metrics: SineMetrics) -> SineMetrics:
     """Return the metrics with at least the harmonics that features need."""
@@ -75,7 +77,8 @@ def corrected_volumes(
             entries(
                 "corrected_effective_volume", widened(volume, *(volume.value * np.array(shares)))
             )
-            | {"corrected_noise_volume": row["noise_volume"], "corrected_radius": scale.radius}
+            | {f"corrected_{key}": row[key] for key in _OF_NOISE}
+            | {"corrected_radius": scale.radius}
         )
     return rows
 

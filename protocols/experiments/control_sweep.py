@@ -115,6 +115,8 @@ class ControlSweep(Referenced, SineDriven):
         *(Column(name, float, "", "Over the control sets") for name in _PERCENTILES),
         corrected_column(VOLUME_COLUMNS[1]),
         Column("corrected_noise_volume", float, "", "What noise alone would give of that"),
+        Column("corrected_noise_share", float, "", "That over the chip's own V_eff"),
+        Column("corrected_noise_excess", float, "", "The share that noise has added", error=True),
         Column("corrected_radius", float, "", "The radius of that volume"),
         *STABILITY_COLUMNS,
     )
@@ -257,7 +259,7 @@ class ControlSweep(Referenced, SineDriven):
         ):
             volumes = measure_cloud(cloud, scale, self.clipped, self.resamples) | ratio
             warnings += cloud_warnings(cloud, volumes, f"the sweep{words}")
-            warnings += self._precision_warnings(volumes, f"the sweep{words}")
+            warnings += self._precision_warnings(volumes | chip, f"the sweep{words}")
             own = [rows[one] for one in sweep]
             condition = {key: own[0][key] if own else None for key in ("frequency", "temperature")}
             summaries.append(condition | volumes | _thd_distribution(own) | chip)
@@ -265,18 +267,19 @@ class ControlSweep(Referenced, SineDriven):
         return self.tabulate(list(rows.values()), summary, warnings)
 
     def _precision_warnings(self, volumes: Row, name: str) -> list[str]:
-        share, excess = volumes["noise_share"], volumes["noise_excess"]
+        # The averaging aims at the chip's own features, where the set-up's share is stated.
+        share, excess, error = (
+            volumes.get(f"corrected_{key}", volumes[key])
+            for key in ("noise_share", "noise_excess", "noise_excess_error")
+        )
         if self.volume_precision == "auto":
-            # Above a half, every sweep has a warning.
-            if MOST_NOISE_SHARE < share <= 0.5:
+            if share > MOST_NOISE_SHARE:
                 return [
-                    f"Noise alone would give {share:.0%} of the V_eff of {name}, where under a "
-                    "third was wanted. Take more sets, widen `control_range`, or average longer "
-                    "with `volume_precision = 0.1`."
+                    f"The noise share of {name} is {share:.0%}, where under a third was wanted. "
+                    "Take more sets, widen `control_range`, or average longer with "
+                    "`volume_precision = 0.1`."
                 ]
-        elif self.volume_precision and (
-            excess - volumes["noise_excess_error"] > self.volume_precision
-        ):
+        elif self.volume_precision and excess - error > self.volume_precision:
             return [
                 f"Noise has added {100 * excess:.3g}% of the V_eff of {name}, where at most "
                 f"{100 * self.volume_precision:g}% was wanted. Raise `budget`, or widen "

@@ -134,3 +134,15 @@ def test_the_frequencies_of_one_sweep_are_compared_in_pairs():
         second["relative_volume_error"]
         < first["effective_volume_error"] / first["effective_volume"] / 2
     )
+
+
+def test_a_ratio_that_unequal_noise_has_moved_gets_a_warning():
+    def cloud(noise):
+        sweep = SWEEP.replace(configurations=40)
+        return sweep.clouds(measure_all(sweep, tunable(noise)))[""]
+
+    analysis = compare_sweeps([("quiet", cloud(1e-14)), ("noisy", cloud(7e-13))])
+
+    noisy = analysis.points[1]
+    assert noisy.relative_volume > 1 + noisy.relative_volume_error
+    assert any("moves their ratio" in warning for warning in analysis.warnings)

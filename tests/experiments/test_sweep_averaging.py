@@ -1,6 +1,5 @@
 """A control sweep chooses its averaging from the precision wanted in V_eff."""
 
-import json
 import math
 import pickle
 
@@ -14,6 +13,7 @@ from protocols.analysis.correction import fundamental
 from protocols.analysis.stability import is_reference
 from protocols.analysis.union import union_volume
 from protocols.errors import InputError
+from protocols.estimating import forecast
 from protocols.experiments.control_sweep import ControlSweep
 from protocols.measurement import measure
 from protocols.records import hdf5
@@ -48,7 +48,7 @@ def test_by_default_noise_stays_under_a_third_and_no_more_is_spent():
 
     assert 0.15 < analysis.summary["noise_share"] < 1 / 3
     assert len(analysis.points) == 80
-    assert not any("V_eff" in warning for warning in analysis.warnings)
+    assert not any("V_eff" in warning or "wanted" in warning for warning in analysis.warnings)
 
 
 def test_a_quiet_chip_gets_one_look_a_set():
@@ -107,7 +107,7 @@ def test_controls_that_do_nothing_do_not_use_up_the_budget():
     points = measure_all(sweep, device)
 
     assert periods(points).mean() < 1.5 * to_one_percent
-    assert any("Noise alone" in warning for warning in sweep.analyse(points).warnings)
+    assert any("under a third was wanted" in warning for warning in sweep.analyse(points).warnings)
 
 
 def test_a_precision_that_the_budget_denies_is_reported():
@@ -202,7 +202,7 @@ def test_a_run_from_before_this_key_is_finished_under_its_old_plan(tmp_path):
     with h5py.File(path, "r+") as file:
         stored = hdf5._read_json(file, "experiment")
         del stored["volume_precision"], file["experiment"]
-        hdf5._write_json(file, "experiment", json.loads(json.dumps(stored)))
+        hdf5._write_json(file, "experiment", stored)
 
     record = run_experiment(sweep, chip(2e-12), path, resume=True)
 
@@ -211,8 +211,6 @@ def test_a_run_from_before_this_key_is_finished_under_its_old_plan(tmp_path):
 
 
 def test_a_forecast_for_hardware_counts_the_averaging_that_a_rehearsal_needs():
-    from protocols.estimating import forecast
-
     sweep = SWEEP.replace(configurations=200)
     spent = sum(point.trace.cost for point in measure_all(sweep, chip(5e-12)))
 
