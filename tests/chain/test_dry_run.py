@@ -88,7 +88,7 @@ def test_a_current_just_under_the_rail_is_an_overload_as_on_the_rig():
 
 
 def test_a_slow_dry_run_agrees_with_the_twin():
-    experiment = Sine(amplitude=0.08, frequency=2, repeats=32)
+    experiment = Sine(amplitude=0.08, frequency=2, repeats=128)
     (rehearsed,) = rehearse(experiment, small_twin("carried")).analysis.points
     (direct,) = run_experiment(experiment, small_twin(), None).analysis.points
     error = math.hypot(rehearsed["amplitude_errors"][0], direct["amplitude_errors"][0])

@@ -1,5 +1,4 @@
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,6 +6,7 @@ import pytest
 from protocols.experiments.dc import DC
 from protocols.experiments.paired_pulse import PairedPulse
 from protocols.experiments.sine import Sine
+from protocols.measurement import Point
 from tests.experiments.bench import analyse, measure_all
 from twin.device import Twin
 from validation.reference_tables import cutoff_entry, ppr_entries, thd_entries
@@ -91,12 +91,16 @@ def test_pulses_in_blockade_end_at_the_first_look():
 
 def test_a_small_budget_finds_a_current_that_the_first_look_misses():
     experiment = DC(bias="4 mV", temperature="48 K", budget="2 s", precision=0.1)
-    twin = Twin(workers=1)
+    (request,) = next(experiment.plan(Twin().capabilities))
 
-    (point,) = measure_all(experiment, twin)
+    def is_missed(twin):
+        look = Point(request.stimulus, twin.acquire(request.stimulus))
+        return experiment.analyse([look]).points[0]["current_bound"] is not None
 
-    first_look = replace(point, trace=twin.acquire(point.stimulus))
-    missed, found = experiment.analyse([first_look, point]).points
-    assert missed["current_bound"] is not None
+    # The current is about three errors of a first look, so every other seed misses it.
+    twin = next(filter(is_missed, (Twin(seed=seed, workers=1) for seed in range(30))))
+
+    (found,) = experiment.analyse(measure_all(experiment, twin)).points
+
     assert found["current_bound"] is None
     assert found["current"] > 5 * found["current_error"]

@@ -14,6 +14,7 @@ from protocols.errors import DeviceError, InputError
 from tests.calibration.chips import CAPACITANCES, chip, curves
 from tests.runs.toy import assert_same_points
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
 QUIET_HTTP = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
@@ -21,9 +22,11 @@ QUIET_HTTP = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127
 
 @pytest.fixture(scope="module")
 def cluster():
-    with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, **LOOPBACK, **QUIET_HTTP
-    ) as it:
+    # On a busy machine, a killed worker takes longer to return than dask would wait for it.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "10 minutes"}),
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK, **QUIET_HTTP) as it,
+    ):
         yield it
 
 
@@ -34,6 +37,7 @@ def client(cluster):
         yield connected
 
 
+@pytest.mark.pinned_seed
 def test_a_run_equals_the_local_one_although_a_worker_is_killed(cluster, client, tmp_path):
     import psutil
 
@@ -54,6 +58,7 @@ def test_a_run_equals_the_local_one_although_a_worker_is_killed(cluster, client,
     assert_same_points(nanotwin.open_run(spread.path).record.points, local.record.points)
 
 
+@pytest.mark.pinned_seed
 def test_a_calibration_equals_the_local_one(cluster, client):
     options = {"data": curves(chip()), "device": chip(), "fix": CAPACITANCES, "budget": 0.3}
 

@@ -45,6 +45,7 @@ def python(*arguments):
             process.kill()
 
 
+@pytest.mark.pinned_seed
 def test_kills_at_random_times_lose_no_finished_point(tmp_path):
     path, points, moments = tmp_path / "run.h5", 400, random.Random(1)
     unbroken = run_experiment(sweep(points), Resistor(), None).points
@@ -65,6 +66,7 @@ def test_kills_at_random_times_lose_no_finished_point(tmp_path):
 
 
 @posix_only
+@pytest.mark.pinned_seed
 def test_a_disk_that_fills_loses_no_finished_point(tmp_path):
     path = tmp_path / "run.h5"
     with python("-m", "tests.runs.toy", path, 60, 0, 100_000) as process:
@@ -99,6 +101,7 @@ def test_a_running_run_can_be_read_but_not_written(tmp_path, capsys):
 
 @posix_only
 @pytest.mark.parametrize(("stop", "memory"), [("SIGTERM", "carried"), ("SIGKILL", "fresh")])
+@pytest.mark.pinned_seed
 def test_the_command_resumes_a_stopped_twin_exactly(tmp_path, stop, memory):
     path, experiment, twin = (tmp_path / name for name in ("run.h5", "sine.toml", "twin.toml"))
     frequencies = json.dumps([f"{100 + step} MHz" for step in range(12)])

@@ -68,6 +68,7 @@ def assert_finished(result, before, whole):
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.pinned_seed
 def test_a_killed_run_of_the_twin_is_finished(folder, protocol):
     killed = f"twin_{protocol}_killed.h5"
     before = nanotwin.open_run(killed)
@@ -78,6 +79,7 @@ def test_a_killed_run_of_the_twin_is_finished(folder, protocol):
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.pinned_seed
 def test_a_killed_run_of_the_rig_is_finished_at_zero(folder, lab, protocol):
     killed = f"lab_{protocol}_killed.h5"
     move_to(lab, killed)

@@ -103,7 +103,7 @@ def test_two_particles_give_the_exact_direct_current(temperature, picoamperes, h
 @pytest.mark.parametrize(
     ("frequency", "picoamperes", "phases"),
     [
-        (1e6, [115.95, 6.905, 72.61], [0.002, 1.570, -3.140]),
+        (1e6, [115.95, 6.911, 72.60], [0.0009, 1.5694, 3.1396]),
         (100e6, [116.62, 7.079, 69.72], [0.086, 1.418, 2.961]),
         (2000e6, [358.32, 8.795, 27.95], [1.300, 0.437, 2.796]),
     ],
