@@ -16,6 +16,7 @@ from twin.studies import (
     disorder,
     electrostatics,
     expressivity,
+    frequency,
     memory,
     response,
     temperature,
@@ -24,7 +25,16 @@ from twin.studies.runner import QUICK, Effort, Sizes, StudyRunner
 
 STUDIES: dict[str, ModuleType] = {
     study.__name__.rpartition(".")[2]: study
-    for study in (electrostatics, response, cutoff, memory, expressivity, disorder, temperature)
+    for study in (
+        electrostatics,
+        response,
+        cutoff,
+        memory,
+        expressivity,
+        disorder,
+        temperature,
+        frequency,
+    )
 }
 
 
@@ -103,7 +113,7 @@ def _chosen(names: Sequence[str] | str) -> list[ModuleType]:
     if unknown := [name for name in wanted if name not in known]:
         raise InputError(
             f"There is no study {unknown[0]!r}. Choose from {', '.join(STUDIES)}, "
-            "by name or as 1 to 7."
+            f"by name or as 1 to {len(STUDIES)}."
         )
     selected = [known[name] for name in wanted]
     return [study for study in STUDIES.values() if study in selected or not selected]

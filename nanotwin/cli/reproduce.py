@@ -16,18 +16,20 @@ def command(
     realisations: int | None = None,
     largest_lattice: int | None = None,
     control_range: float | None = None,
+    sweep_precision: float | None = None,
     sweep_budget: float | None = None,
+    precision: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     json: bool = False,
 ) -> None:
-    """Repeat the studies of the paper, and write one HTML report with a verdict on each claim.
+    """Repeat the studies of the paper, and write one HTML report on its rules and claims.
 
     Parameters
     ----------
     studies
-        Any of electrostatics, response, cutoff, memory, expressivity, disorder and temperature,
-        or their numbers 1 to 7; by default all.
+        Any of electrostatics, response, cutoff, memory, expressivity, disorder, temperature and
+        frequency, or their numbers 1 to 8; by default all.
     quick
         Use small ensembles, which take minutes instead of days.
     out
@@ -44,8 +46,12 @@ def command(
         The largest L of the control sweeps: 15, or 11 with --quick.
     control_range
         The controls' reach in thresholds: 5, or 2 with --quick.
+    sweep_precision
+        The relative error of each control set's fundamental: 0.01, or 0.02 with --quick.
     sweep_budget
         The most seconds for one control set: 60, or 0.35 with --quick.
+    precision
+        The relative error of a point outside the sweeps: 0.005, or 0.015 with --quick.
     workers
         Threads of the twin; by default all cores.
     scheduler
@@ -54,7 +60,6 @@ def command(
         Print one JSON object in SI units.
     """
     from nanotwin.cli.run import resume_hint
-    from nanotwin.reproduction import HEADERS
     from nanotwin.studies import fresh_folder, reproduce, total_effort
 
     given = {
@@ -62,7 +67,9 @@ def command(
         "realisations": realisations,
         "largest_lattice": largest_lattice,
         "control_range": control_range,
+        "sweep_precision": sweep_precision,
         "sweep_budget": sweep_budget,
+        "precision": precision,
     }
     sizes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     effort = total_effort(studies, quick, **sizes)
@@ -89,7 +96,9 @@ def command(
     if json:
         output.print_json(reproduction.to_dict())
     else:
-        for title, findings in reproduction.findings.items():
-            output.print_table(HEADERS, [claim.cells() for claim in findings.claims], title)
-        output.print_text(reproduction.tally)
+        for rule in reproduction.rules:
+            output.print_text(rule.headline)
+        output.print_text()
+        for title, headers, rows in reproduction.text_tables():
+            output.print_table(headers, rows, title)
     output.print_note(f"Saved {reproduction.report}")

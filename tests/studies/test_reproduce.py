@@ -72,7 +72,43 @@ def test_all_studies_run_and_noise_leaves_the_volumes_undecided(tmp_path, monkey
     noisy = [claim for claim in result.claims if "noise alone" in claim["doubt"]]
     assert noisy
     assert {claim["verdict"] for claim in noisy} == {"undecided"}
-    assert result.report.read_text(encoding="utf-8").count("<img") >= 14
+    assert verdicts["Decay length of the input's coupling, L = 15, screened"] == "depends"
+    assert "not tested" not in {rule["verdict"] for rule in result.to_dict()["rules"]}
+    report = result.report.read_text(encoding="utf-8")
+    assert report.count("<img") >= 16
+    assert report.index("Rule 1.") < report.index("Rule 3.") < report.index("Two-sphere")
+    printed = [row[0] for table in result.text_tables() for row in table.rows]
+    assert all(claim["quantity"] in printed for claim in result.claims)
+
+
+def test_the_command_leads_with_the_rules_and_keeps_its_json_keys(tmp_path, capsys):
+    sizes = ["--configurations", "8", "--sweep-precision", "0.3", "--sweep-budget", "0.01"]
+    command = ["reproduce", "8", *sizes, "--precision", "0.2", "--out", str(tmp_path / "out")]
+
+    assert main([*command, "--workers", "1"]) == 0
+    first, _, third, *_ = capsys.readouterr().out.splitlines()
+    assert main([*command, "--resume", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+
+    assert first.startswith("Rule 1.") and printed["rules"][0]["verdict"] in first
+    assert "not tested" in third
+    released = {"study", "quantity", "paper", "low", "high", "unit", "doubt", "value", "error"}
+    assert all(claim.keys() >= released | {"verdict"} for claim in printed["claims"])
+    assert printed.keys() >= {"claims", "sizes", "report"}
+    assert len(printed["tables"][0]["rows"]) == 8
+
+
+def test_a_stopped_disorder_study_holds_whole_networks(tmp_path):
+    def stop_at_the_third_network(done, expected):
+        if any(tmp_path.glob("*disorder2*")):
+            raise KeyboardInterrupt
+
+    options = TINY | {"quick": True, "workers": 1, "out": tmp_path, "realisations": 3}
+    with pytest.raises(KeyboardInterrupt):
+        nanotwin.reproduce("disorder", progress=stop_at_the_third_network, **options)
+
+    sweeps = [nanotwin.open_run(path).record for path in tmp_path.glob("*sweep*disorder[01].h5")]
+    assert [record.complete for record in sweeps] == [True] * 4
 
 
 def test_an_interrupted_study_resumes_to_the_same_claims(tmp_path):

@@ -1,10 +1,10 @@
-"""A claim of the paper beside our measurement, and the one rule that gives its verdict."""
+"""A claim of the paper beside our measurement, and how it gets its verdict."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from protocols.units import format_quantity
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Verdict = Literal["agrees", "differs", "undecided"]
+Verdict = Literal["agrees", "differs", "depends", "undecided"]
 
-RULE = (
+HOW_JUDGED = (
     "Each claim is read as a range. It agrees if our value plus or minus two standard errors lies "
-    "inside that range, differs if it lies outside, and is undecided otherwise."
+    "inside that range, differs if it lies outside, and is undecided otherwise. Where the paper "
+    "leaves open how a claim is meant, it is judged in a second reading too: it then agrees or "
+    "differs only if both do, and depends on what is unstated if they split."
 )
 
 
@@ -36,6 +38,10 @@ class Claim:
         The range that counts as agreement, in the SI `unit`.
     doubt
         Why the measurement cannot decide, whatever its value; empty if it can.
+    rule
+        The number of the design rule that rests on it, if any.
+    unstated, other_reading
+        What the paper leaves open, and the claim with that settled another way.
     """
 
     quantity: str
@@ -45,16 +51,39 @@ class Claim:
     high: float = math.inf
     unit: str = ""
     doubt: str = ""
+    rule: int | None = None
+    unstated: str = ""
+    other_reading: "Claim | None" = None
+
+    def or_read_as(self, quantity: str, *, unstated: str, **changes: Any) -> Self:
+        """Return the claim with this as its second reading, which `changes` sets apart."""
+        other = replace(self, quantity=quantity, unstated="", other_reading=None, **changes)
+        return replace(self, unstated=unstated, other_reading=other)
 
     @property
     def verdict(self) -> Verdict:
-        """See `RULE`."""
+        """See `HOW_JUDGED`."""
+        other = self.other_reading or self
+        sides = {self._side, other._side}
+        if None in sides:
+            return "undecided"
+        if sides == {"inside"}:
+            return "agrees"
+        # Between a reading that is too low and one that is too high lies one that fits.
+        straddles = len(sides) == 2 and (self.low, self.high) == (other.low, other.high)
+        return "depends" if "inside" in sides or straddles else "differs"
+
+    @property
+    def _side(self) -> Literal["below", "inside", "above"] | None:
+        """Where this reading surely lies against its range."""
         value, margin = self.ours.value, 2 * self.ours.error
         if self.doubt:
-            return "undecided"
+            return None
         if self.low <= value - margin and value + margin <= self.high:
-            return "agrees"
-        return "differs" if value + margin < self.low or value - margin > self.high else "undecided"
+            return "inside"
+        if value + margin < self.low:
+            return "below"
+        return "above" if value - margin > self.high else None
 
     def cells(self) -> tuple[str, str, str, str, str]:
         """Return quantity, the paper's value, the range, our value and the verdict, as text."""
@@ -63,22 +92,40 @@ class Claim:
         if math.isinf(self.low) or math.isinf(self.high):
             accepted = f"below {high}" if math.isinf(self.low) else f"above {low}"
         ours = format_quantity(self.ours.value, self.unit, self.ours.error)
-        verdict = f"{self.verdict}: {self.doubt}" if self.doubt else self.verdict
+        verdict: str = self.verdict
+        if doubt := self.doubt or (self.other_reading or self).doubt:
+            verdict += f": {doubt}"
+        elif verdict == "depends":
+            verdict += f" on {self.unstated}"
         return self.quantity, self.paper, accepted, ours, verdict
+
+    def lines(self) -> list[tuple[str, str, str, str, str]]:
+        """Return its `cells`, and below them those of its other reading."""
+        if self.other_reading is None:
+            return [self.cells()]
+        quantity, _, accepted, ours, _ = self.other_reading.cells()
+        return [self.cells(), (f"  or {quantity}", "", accepted, ours, "")]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the claim as JSON values."""
+        stated = {key: value for key, value in vars(self).items() if key != "ours"}
+        other = self.other_reading and self.other_reading.to_dict()
         measured = {"value": self.ours.value, "error": self.ours.error, "verdict": self.verdict}
-        return {key: value for key, value in vars(self).items() if key != "ours"} | measured
+        return stated | {"other_reading": other} | measured
+
+
+Table = Sequence[Mapping[str, str | float | Estimate]]
+"""Rows of values under their headings, which name any unit."""
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What one study adds to the report; figures are keyed by their captions."""
+    """What one study adds to the report; figures and tables are keyed by their captions."""
 
     claims: list[Claim]
     figures: Mapping[str, "Figure"]
     notes: Sequence[str] = field(default_factory=list)
+    tables: Mapping[str, Table] = field(default_factory=dict)
 
 
 def exact(value: float) -> Estimate:

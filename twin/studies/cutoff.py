@@ -40,8 +40,9 @@ def study(runner: StudyRunner) -> Findings:
         exponent, _ = power_law(cutoffs[substrate])
         large, at_one = power_law({size: cutoffs[substrate][size] for size in LATTICES[2:]})
         claims += [
-            Claim(f"Exponent of L over all sizes, {name}", "-2.3", exponent, -2.45, -2.15),
-            Claim(f"Exponent of L from L = 7 on, {name}", "-2.3", large, -2.45, -2.15),
+            Claim(
+                f"Exponent of L over all sizes, {name}", "-2.3", exponent, -2.45, -2.15
+            ).or_read_as("from L = 7 on", unstated="the sizes fitted", ours=large),
             Claim(f"The latter line at L = 1, {name}", "about 4 GHz", at_one, 2e9, 8e9, "Hz"),
         ]
     figure, axes = new_figure()

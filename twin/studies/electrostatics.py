@@ -64,17 +64,17 @@ def study(runner: StudyRunner) -> Findings:
     }
     if solved:
         figures["The field solver's matrix: 7 x 7 on 35 nm of oxide"] = _matrix_figure(solved[0][0])
-    note = "The field solver's error is the step from a coarser grid; it leaves out the geometry."
-    return Findings(_model_claims(networks) + _field_claims(solved), figures, [note])
+    notes = [
+        "The paper's conclusion has the effect of the oxide the other way round from its abstract.",
+        "The field solver's error is the step from a coarser grid; it leaves out the geometry.",
+    ]
+    return Findings(_model_claims(networks) + _field_claims(solved), figures, notes)
 
 
 def _model_claims(networks: Networks) -> list[Claim]:
     def growth(substrate: float) -> Estimate:
         last, before = (networks[Lattice(size, substrate)].threshold for size in (15, 13))
         return exact(last / before)
-
-    def length(substrate: float) -> Estimate:
-        return exact(networks[Lattice(9, substrate)].screening_length)
 
     miss = max(
         abs(networks[Lattice(size, substrate)].threshold - published * 1e-3)
@@ -94,13 +94,12 @@ def _model_claims(networks: Networks) -> list[Claim]:
         Claim("Two-sphere C_ij", "2.28 aF", series, 2.275e-18, 2.285e-18, "F"),
         Claim("Largest miss of the 21 thresholds", "Table S1", exact(miss), high=1e-5, unit="V"),
         Claim("Threshold at L = 15 over 13, isolated", "keeps growing", growth(ISOLATED), 1.02),
-        Claim("Threshold at L = 15 over 13, screened", "levels off", growth(SCREENED), high=1.02),
-        Claim("Screening length at 0.28 aF", "3", length(SCREENED), 2.5, 3.5),
-        Claim("Screening length at 0.07 aF", "6", length(WEAKLY_SCREENED), 5.5, 6.5),
-        Claim("Decay length of the input's coupling, L = 15, screened", "3", decay, 2.5, 3.5),
+        Claim("Threshold at L = 15 over 13, screened", "levels off", growth(SCREENED), 0.98, 1.02),
+        Claim(
+            "Decay length of the input's coupling, L = 15, screened", "3", decay, 2.5, 3.5
+        ).or_read_as("to within one particle", unstated="the tolerance", low=2, high=4),
         Claim("Smallest singular value of all networks", "not zero", rank, 0.01),
         Claim(oxide_effect, "smaller (abstract)", ratio(thick, thin), high=1),
-        Claim(oxide_effect, "larger (conclusion)", ratio(thick, thin), 1),
     ]
 
 
@@ -118,10 +117,16 @@ def _field_claims(solved: list[Matrices]) -> list[Claim]:
         Claim(
             "Field solver: C_iU", "about 2.0 aF", mean("electrode"), 1.7e-18, 2.3e-18, "F", doubt
         ),
-        Claim("Field solver: C_i", "about 0.5 aF", mean("substrate"), 0.4e-18, 0.6e-18, "F", doubt),
+        Claim(
+            "Field solver: C_i", "about 0.5 aF", mean("substrate"), 0.4e-18, 0.6e-18, "F", doubt
+        ).or_read_as(
+            "of the central particle",
+            unstated="what surrounds the rim",
+            ours=mean("central_substrate"),
+        ),
         Claim(
             "Field solver: diagonal over nearest", "negligible", diagonal, high=0.05, doubt=doubt
-        ),
+        ).or_read_as("an order of magnitude smaller", unstated="the tolerance", high=0.1),
     ]
 
 

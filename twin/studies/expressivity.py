@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from protocols.arrays import Floats
 from protocols.plots.series import column
 from protocols.plots.style import new_figure
 from protocols.records import Record
-from protocols.trace import Estimate
-from twin.studies.claims import Claim, Findings, ratio
+from twin.studies.claims import Claim, Findings
 from twin.studies.drawing import (
     draw_against_size,
     draw_distributions,
@@ -26,9 +26,12 @@ from twin.studies.runner import (
     StudyRunner,
     sweep_seconds,
 )
-from twin.studies.volumes import Volumes, distortions, percentile_gap
+from twin.studies.volumes import Volumes, distortions, over_control_sets
 
 TITLE = "Expressivity"
+
+# The paper does not state the reach of its controls. These two, in thresholds, are both plausible.
+_NARROW, _WIDE = 2.0, 5.0
 
 
 def _sizes(sizes: Sizes) -> list[int]:
@@ -37,8 +40,10 @@ def _sizes(sizes: Sizes) -> list[int]:
 
 def effort(sizes: Sizes) -> Effort:
     """Return what the study costs."""
-    points = len(SUBSTRATES) * len(_sizes(sizes)) * sizes.configurations
-    seconds = len(SUBSTRATES) * sum(sweep_seconds(sizes, size) for size in _sizes(sizes))
+    lattices, other = _sizes(sizes), sizes.replace(control_range=_other_range(sizes))
+    points = (len(SUBSTRATES) * len(lattices) + 2) * sizes.configurations
+    seconds = len(SUBSTRATES) * sum(sweep_seconds(sizes, size) for size in lattices)
+    seconds += sweep_seconds(other, lattices[0]) + sweep_seconds(other, lattices[-1])
     return Effort(points, seconds)
 
 
@@ -47,16 +52,13 @@ def study(runner: StudyRunner) -> Findings:
     sizes = _sizes(runner.sizes)
     lattices = [Lattice(size, substrate) for substrate in SUBSTRATES for size in sizes]
     sweeps = {lattice: runner.sweep(lattice) for lattice in lattices}
-    volumes = Volumes({lattice.name: record for lattice, record in sweeps.items()})
+    volumes = Volumes.of({lattice.name: record for lattice, record in sweeps.items()})
     reference = Lattice(min(9, sizes[-1]))
-
-    def spread(size: int) -> Estimate:
-        values = distortions(sweeps[Lattice(size)])
-        return percentile_gap(values, values, (95, 5))
-
-    narrowing = ratio(spread(sizes[-1]), spread(5))
+    narrowing = over_control_sets(
+        _ratio_of_spreads, distortions(sweeps[Lattice(sizes[-1])], sweeps[Lattice(5)])
+    )
     claims = [
-        *_volume_claims(volumes, sizes),
+        *_volume_claims(runner, volumes, sizes),
         Claim(f"Range of THD at L = {sizes[-1]} over 5, screened", "narrower", narrowing, high=1),
     ]
     figures = {
@@ -69,23 +71,48 @@ def study(runner: StudyRunner) -> Findings:
     return Findings(claims, figures, [volumes.note()])
 
 
-def _volume_claims(volumes: Volumes, sizes: list[int]) -> list[Claim]:
+def _other_range(sizes: Sizes) -> float:
+    return _WIDE if sizes.control_range < (_NARROW + _WIDE) / 2 else _NARROW
+
+
+def _ratio_of_spreads(pair: Floats) -> float:
+    first, second = np.ptp(np.percentile(pair, (5, 95), axis=-1), axis=0)
+    return float(first / second) if second else np.nan
+
+
+def _volume_claims(runner: StudyRunner, volumes: Volumes, sizes: list[int]) -> list[Claim]:
     first, late, last = sizes[0], sizes[-3], sizes[-1]
-    larger, level = (1.0, np.inf), (-np.inf, 1.15)
-    comparisons = (
-        (f"over {first}, isolated", "grows", ISOLATED, Lattice(first, ISOLATED), larger),
-        (f"over {first}, screened", "grows", SCREENED, Lattice(first), larger),
-        (f"over {late}, isolated", "keeps growing", ISOLATED, Lattice(late, ISOLATED), larger),
-        (f"over {late}, 0.07 aF", "levels off", WEAKLY_SCREENED, Lattice(late, 0.07), level),
-        (f"over {late}, screened", "levels off", SCREENED, Lattice(late), level),
-        ("isolated over screened", "larger", ISOLATED, Lattice(last), larger),
-    )
-    claims = []
-    for words, paper, substrate, reference, (low, high) in comparisons:
-        names = (Lattice(last, substrate).name, reference.name)
-        quantity, doubt = f"V_eff at L = {last} {words}", volumes.doubt(names)
-        claims.append(Claim(quantity, paper, volumes.relative(*names), low, high, doubt=doubt))
-    return claims
+
+    def claim(words: str, paper: str, substrate: float, lower: Lattice, *bounds: float) -> Claim:
+        names = (Lattice(last, substrate).name, lower.name)
+        low, high = bounds or (1.0, np.inf)
+        return volumes.claim(
+            f"V_eff at L = {last} {words}",
+            paper,
+            lambda at_radius: at_radius.relative(*names),
+            names,
+            low=low,
+            high=high,
+            rule=2,
+        )
+
+    reach, ends = _other_range(runner.sizes), (Lattice(last), Lattice(first))
+    name = f"sweep-within-{reach:g}-thresholds"
+    other = Volumes.of({end.name: runner.sweep(end, name, control_range=reach) for end in ends})
+    names, level = [end.name for end in ends], (0.8, 1.25)
+    return [
+        claim(f"over {first}, isolated", "grows", ISOLATED, Lattice(first, ISOLATED)),
+        claim(f"over {first}, screened", "grows", SCREENED, Lattice(first)).or_read_as(
+            f"with controls within {reach:g} thresholds",
+            unstated="the range of the controls",
+            ours=other.relative(names[0], names[1]),
+            doubt=other.doubt(names),
+        ),
+        claim(f"over {late}, isolated", "keeps growing", ISOLATED, Lattice(late, ISOLATED)),
+        claim(f"over {late}, 0.07 aF", "levels off", WEAKLY_SCREENED, Lattice(late, 0.07), *level),
+        claim(f"over {late}, screened", "levels off", SCREENED, Lattice(late), *level),
+        claim("isolated over screened", "larger", ISOLATED, Lattice(last)),
+    ]
 
 
 def _example_figure(record: Record) -> Figure:
@@ -100,11 +127,13 @@ def _example_figure(record: Record) -> Figure:
 def _volume_figure(volumes: Volumes, sizes: list[int], reference: Lattice) -> Figure:
     figure, (relative, noise) = new_figure(1, 2)
     curves = {
-        substrate: {size: volumes[Lattice(size, substrate).name] for size in sizes}
+        substrate: {
+            size: volumes.relative(Lattice(size, substrate).name, reference.name) for size in sizes
+        }
         for substrate in SUBSTRATES
     }
     label = f"V_eff over that of L = {reference.size}, 0.28 aF"
-    draw_against_size(relative, curves, label, volumes[reference.name].value)
+    draw_against_size(relative, curves, label)
     for substrate in SUBSTRATES:
         shares = [volumes.noise_share(Lattice(size, substrate).name) for size in sizes]
         noise.plot(sizes, shares, "o-")

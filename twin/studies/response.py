@@ -82,9 +82,20 @@ def _bode_claims(sweeps: dict[float, Record]) -> list[Claim]:
     )
     return [
         Claim("Phase at 0.12 MHz", "0", _phase(_at(rows, 0.12)), -0.1, 0.1, "rad"),
-        Claim("Phase at 1200 MHz", "pi / 2", _phase(_at(rows, 1200)), 1.42, 1.72, "rad"),
+        Claim("Phase at 1200 MHz", "pi / 2", _phase(_at(rows, 1200)), 1.42, 1.72, "rad").or_read_as(
+            "only approaching it: nearer pi / 2 than 0",
+            unstated="whether pi / 2 is reached",
+            low=np.pi / 4,
+        ),
         Claim("Lowest phase, screened", "negative", screened, high=-0.05, unit="rad"),
-        Claim("Lowest phase, isolated", "not negative", isolated, -0.05, unit="rad"),
+        Claim("Lowest phase, isolated", "not negative", isolated, -0.05, unit="rad").or_read_as(
+            "over that of the screened network",
+            unstated="how small a lag counts as none",
+            ours=ratio(isolated, screened),
+            low=-np.inf,
+            high=0.5,
+            unit="",
+        ),
         Claim("Admittance at 1 over 0.01 MHz", "flat", rise(1, 0.01), 0.9, 1.1),
         Claim("Admittance at 1200 over 133 MHz", "rises", rise(1200, 133), 1.1),
     ]

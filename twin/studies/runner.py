@@ -23,6 +23,9 @@ LATTICES = (3, 5, 7, 9, 11, 13, 15)
 ISOLATED, WEAKLY_SCREENED, SCREENED = SUBSTRATES = (0.0, 0.07, 0.28)
 """The paper's values of C_i, in aF."""
 
+# The seconds that a control set takes however little it is averaged.
+_FIRST_LOOK = 0.1
+
 
 class Sizes(Settings):
     """How much to simulate. The defaults are the paper's ensembles."""
@@ -95,9 +98,9 @@ def averaging_effort(sizes: Sizes, points: int, seconds_at_one_percent: float) -
 
 def sweep_seconds(sizes: Sizes, lattice: int) -> float:
     """Return the rough seconds of one control sweep, from a power law through timed runs."""
-    each = 1.6 * (lattice / 9) ** 0.5 * max(sizes.control_range / 2, 1) ** 2.8
-    each *= (0.01 / sizes.sweep_precision) ** 2
-    return sizes.configurations * min(each, 2 * sizes.sweep_budget)
+    averaging = 4.0 * max(sizes.control_range / 2, 1) ** 2.8 * (0.01 / sizes.sweep_precision) ** 2
+    each = (lattice / 9) ** 0.5 * (_FIRST_LOOK + min(averaging, sizes.sweep_budget))
+    return sizes.configurations * each
 
 
 @dataclass(frozen=True)
@@ -134,13 +137,27 @@ class StudyRunner:
         record = self.run("cutoff", Cutoff(**self.averaging), lattice)
         return estimate(record.analysis.summary, "cutoff_frequency")
 
-    def sweep(self, lattice: Lattice, cutoff_of: Lattice | None = None) -> Record:
-        """Return a network's control sweep, at its own cutoff or at that of another."""
+    def drive_frequency(self, lattice: Lattice) -> float:
+        """Return a network's cutoff to the three digits with which it is driven, in Hz."""
+        return float(f"{self.cutoff(lattice).value:.3g}")
+
+    def sweep(
+        self,
+        lattice: Lattice,
+        name: str = "sweep",
+        *,
+        frequency: float | None = None,
+        control_range: float | None = None,
+    ) -> Record:
+        """Return a network's control sweep, by default at its cutoff.
+
+        All sweeps draw the same control sets, in units of their range, and so compare in pairs.
+        """
         experiment = ControlSweep(
-            frequency=(float(f"{self.cutoff(cutoff_of or lattice).value:.3g}"),),
+            frequency=(frequency or self.drive_frequency(lattice),),
             configurations=self.sizes.configurations,
-            control_range=(Thresholds(self.sizes.control_range),),
+            control_range=(Thresholds(control_range or self.sizes.control_range),),
             precision=self.sizes.sweep_precision,
             budget=self.sizes.sweep_budget,
         )
-        return self.run("sweep" if cutoff_of is None else "shared-sweep", experiment, lattice)
+        return self.run(name, experiment, lattice)

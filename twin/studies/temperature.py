@@ -3,8 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from protocols.analysis.rows import Row
-from protocols.constants import BOLTZMANN
+from protocols.analysis.conductance import arrhenius
+from protocols.analysis.noise import SIGNIFICANCE
+from protocols.analysis.rows import UNKNOWN, Row
+from protocols.constants import BOLTZMANN, ELEMENTARY_CHARGE
 from protocols.experiments.dc import DC
 from protocols.plots.series import add_legend, by_temperature, column, draw_curve, palette
 from protocols.plots.style import new_figure
@@ -48,9 +50,20 @@ def study(runner: StudyRunner) -> Findings:
     claims = [
         Claim("Current over ohmic at 10 mV and 1 K", "a Coulomb gap", share(1, 10), high=1e-3),
         Claim("Current over ohmic at 10 mV and 32 K", "activated", share(32, 10), 1e-3),
-        Claim("I / U at 60 over 30 mV, at 256 K", "linear", linearity, 0.93, 1.07),
-        Claim("Current over ohmic at 60 mV and 256 K", "ohmic", share(256, 60), 0.95, 1.05),
-        Claim("Activation energy", "12.29 meV", energy, 11.06e-3, 13.52e-3, "eV"),
+        Claim(
+            "Current over ohmic at 60 mV and 256 K", "ohmic", share(256, 60), 0.95, 1.05
+        ).or_read_as(
+            "only linear: I / U at 60 over 30 mV",
+            unstated="what ohmic means",
+            ours=linearity,
+            low=0.93,
+            high=1.07,
+        ),
+        Claim("Activation energy", "12.29 meV", energy, 11.06e-3, 13.52e-3, "eV").or_read_as(
+            "from the coldest two conductances",
+            unstated="the temperatures fitted",
+            ours=_coldest_slope(fit),
+        ),
         Claim("The same", "below the charging energy", energy, high=charging, unit="eV"),
     ]
     notes = [
@@ -62,8 +75,16 @@ def study(runner: StudyRunner) -> Findings:
     return Findings(claims, {caption: _figure(rows, fit, ohmic)}, notes)
 
 
+def _coldest_slope(fit: Row) -> Estimate:
+    """Return the activation energy in eV between the coldest two conductances clear of zero."""
+    found = zip(fit["temperatures"], fit["conductances"], fit["conductance_errors"], strict=True)
+    clear = [row for row in sorted(found) if row[1] > SIGNIFICANCE * row[2]][:2]
+    line = arrhenius([row[0] for row in clear], [Estimate(*row[1:]) for row in clear])
+    return UNKNOWN if line is None else ratio(line.activation_energy, exact(ELEMENTARY_CHARGE))
+
+
 def _figure(rows: list[Row], fit: Row, ohmic: float) -> Figure:
-    figure, (curves, arrhenius) = new_figure(1, 2)
+    figure, (curves, zero_bias) = new_figure(1, 2)
     by_label = by_temperature(rows, several=True)
     for (label, own), colour in zip(by_label.items(), palette(len(by_label)), strict=True):
         current, error = (column(own, key) * 1e12 for key in ("current", "current_error"))
@@ -74,10 +95,10 @@ def _figure(rows: list[Row], fit: Row, ohmic: float) -> Figure:
 
     inverse = 1 / np.array(fit["temperatures"])
     values, errors = (np.array(fit[key]) * 1e9 for key in ("conductances", "conductance_errors"))
-    draw_curve(arrhenius, inverse * 1e3, values, errors, palette(1)[0], "twin", line="none")
+    draw_curve(zero_bias, inverse * 1e3, values, errors, palette(1)[0], "twin", line="none")
     line = fit["conductance_prefactor"] * np.exp(-fit["activation_energy"] * inverse / BOLTZMANN)
-    arrhenius.plot(inverse * 1e3, line * 1e9, color="grey", label="Arrhenius fit")
-    arrhenius.axhline(ohmic * 1e9, color="black", linestyle="--", label="ohmic limit")
-    arrhenius.set(xlabel="1000 / T (1/K)", ylabel="Conductance (nS)", yscale="log")
-    add_legend(arrhenius)
+    zero_bias.plot(inverse * 1e3, line * 1e9, color="grey", label="Arrhenius fit")
+    zero_bias.axhline(ohmic * 1e9, color="black", linestyle="--", label="ohmic limit")
+    zero_bias.set(xlabel="1000 / T (1/K)", ylabel="Conductance (nS)", yscale="log")
+    add_legend(zero_bias)
     return figure
