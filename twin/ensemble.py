@@ -10,6 +10,7 @@ from protocols.trace import MAX_BATCHES
 from twin.kernel import Integers, Slices, Tally
 from twin.model import CompiledNetwork
 from twin.schedule import Schedule
+from twin.surprises import UNWATCHED, Watch, plan_watch, without_surprises
 from twin.threads import UNLIMITED, Job, new_tally, run_kernel
 
 # In relaxation times of the network.
@@ -66,6 +67,8 @@ class Ensemble:
         All kernel steps so far, settling included.
     dropped
         The cycles dropped before averaging.
+    kept_cycles
+        The cycles that each batch averages.
     settled
         False if the state still drifted when settling was given up.
     """
@@ -86,6 +89,8 @@ class Ensemble:
         self._keys = iter(seeds.generate_state(32, np.uint64))
         self._batches = min(stimulus.repeats, MAX_BATCHES)
         self._workers = min(workers, self._batches)
+        repeats = (stimulus.repeats - 1 - np.arange(self._batches)) // self._batches + 1
+        self.kept_cycles = repeats.astype(np.float64) * schedule.passes
         self.steps, self.settled = 0, True
         self.dropped = least_settling(stimulus, schedule)
 
@@ -116,7 +121,14 @@ class Ensemble:
         stimulus, schedule = self._stimulus, self._schedule
         tracked = needs_charges(stimulus)
         counts = (stimulus.repeats, dropped, schedule.passes)
-        return self._play(schedule.averaging, charges, *counts, carried=carried, tracked=tracked)
+        # The batches of one trajectory are not independent, so none could teach another.
+        watch = UNWATCHED if carried else plan_watch(stimulus, schedule, self._tables)
+        tally = self._play(
+            schedule.averaging, charges, *counts, carried=carried, tracked=tracked, watch=watch
+        )
+        if not watch.group:
+            return tally
+        return tally._replace(flow=without_surprises(tally, self.kept_cycles, watch))
 
     def _should_watch(self) -> bool:
         automatic = self._stimulus.periodic and self._stimulus.settle_cycles is None
@@ -160,11 +172,12 @@ class Ensemble:
         *,
         carried: bool = False,
         tracked: bool = False,
+        watch: Watch = UNWATCHED,
     ) -> Tally:
         batches, samples = self._batches, len(self._stimulus.edges) - 1
-        tally = new_tally(charges, batches, samples, tracked=tracked)
+        tally = new_tally(charges, batches, samples, tracked=tracked, watch=watch)
         counts = (int(repeats), (int(dropped[0]), int(dropped[1])), int(kept))
-        job = Job(self._tables, slices, tally, *counts, carried, next(self._keys))
+        job = Job(self._tables, slices, tally, *counts, carried, next(self._keys), watch.group)
         run_kernel(
             job,
             threads=1 if carried else self._workers,

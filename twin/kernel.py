@@ -6,6 +6,9 @@ probability rate / bound at the voltages of that very moment (thinning), which i
 
 Each step waits for the one before, so two trajectories take turns and fill each other's pauses.
 
+A junction's surprise is the number of its hops less the number that its rate promised. It has a
+mean of zero, and `twin.surprises` uses it to cancel shot noise.
+
 Rates are in volts: the true rate times e R_min. Times are in the inverse of that unit.
 Everything jitted lives in this file, because numba's cache misses edits to a callee elsewhere.
 """
@@ -34,6 +37,9 @@ _DRAWS = 128
 _STEPS_BETWEEN_REPORTS = 256
 # In V. It keeps the total above zero and all products clear of denormals.
 _LEAST_BOUND = 2.0**-80
+# In mean barriers. A hop with a larger gain was bound to come soon, so it counts as less of a
+# surprise, in proportion to the wait that it saved.
+_SURE_GAIN = 0.3
 _LOG_2 = np.float32(math.log(2))
 _ARTANH_SERIES = tuple(np.float32(2 / order) for order in (9, 7, 5, 3, 1))
 
@@ -57,6 +63,8 @@ class Tables(NamedTuple):
     conductance: Singles  # (junctions,): relative to the largest; 0 on the padding
     hop_nodes: NDArray[np.uint32]  # (hops, 2): source and target
     hop_charge: Floats  # (hops, 3): to the output by tunnelling, by displacement, and if ohmic
+    watched: NDArray[np.uint32]  # the start of each block of `LANES` whose surprises are counted
+    place: NDArray[np.uint32]  # (junctions,): the position among those, or just past them
 
 
 class Slices(NamedTuple):
@@ -86,6 +94,12 @@ class Tally(NamedTuple):
     steps: Integers  # (batches,)
     counted_time: Floats  # (batches,): simulated time in which the counted charge flowed
     demand: Floats  # (slices or 0,): the steps that real time would have taken; one thread only
+    surprise: Singles  # (batches, samples or 0, watched junctions): forward hops are positive
+    # The last two are summed over groups of cycles, each divided by its number of cycles.
+    surprise_power: Singles  # (batches, watched): the square of the surprise
+    # (batches, outputs, lags, watched): surprise times the flow 0, 1, 2-3, 4-7... samples later.
+    # The outputs are the whole flow and, if there are two, the displaced one.
+    aftermath: Singles
 
 
 class _Job(NamedTuple):
@@ -99,12 +113,14 @@ class _Job(NamedTuple):
     kept: int
     carried: bool
     key: Any
+    group: int
     last_batch: int
     walkers: int
     chore_interval: int
     bound: _Bound  # for every sweep
     tight_bound: _Bound  # taken instead where the total is below `loose_below`
     loose_below: float
+    sure_gain: np.float32
 
 
 _STATE = np.dtype(
@@ -113,6 +129,8 @@ _STATE = np.dtype(
         *((name, np.uint64) for name in ("index", "previous", "sample")),  # Of the slice.
         *((name, np.int64) for name in ("steps", "next_rebuild", "until_chore", "lead_ends")),
         *((name, np.int64) for name in ("reported_steps", "steps_before_stretch")),
+        ("grouped", np.int64),  # Cycles whose surprises the walker still holds.
+        ("watching", np.bool_),  # Whether surprises are counted now.
         *((name, np.uint64) for name in ("counter", "drawn", "junction")),
         *((name, np.float32) for name in ("mark", "total")),
         *((name, np.float64) for name in ("hazard", "time", "end", "per_duration", "weight")),
@@ -136,6 +154,10 @@ class _Walker(NamedTuple):
     sums: Singles
     randoms: Singles
     exact: Floats
+    surprise: Singles  # (samples or 0, watched + LANES): of the present group, over conductance
+    watched_conductance: Singles
+    filed_flow: Floats  # (samples or 0, 2): the batch's flow before that group
+    running_flow: Floats  # (2 samples + 1,): scratch
 
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -195,10 +217,24 @@ class _Vectors:
         return self.build.call(function, vectors)
 
     def maximum(self, first: Any, second: Any) -> Any:
-        """Return the larger of two floats, one of them not negative, by comparing their bits."""
+        """Return the larger of two floats, one of them not negative."""
+        return self._pick(">", first, second)
+
+    def minimum(self, first: Any, second: Any) -> Any:
+        """Return the smaller of two floats, one of them not negative."""
+        return self._pick("<", first, second)
+
+    def flipped(self, vector: Any, signs: Any) -> Any:
+        """Return a vector with its sign changed wherever that of `signs` is negative."""
+        vector, signs = (self.build.bitcast(each, self.integers) for each in (vector, signs))
+        signs = self.build.and_(signs, self.integers([-(2**31)] * LANES))
+        return self.build.bitcast(self.build.xor(vector, signs), self.floats)
+
+    def _pick(self, order: str, first: Any, second: Any) -> Any:
+        # Comparing the bits as integers is quicker.
         first, second = (self.build.bitcast(vector, self.integers) for vector in (first, second))
-        larger = self.build.select(self.build.icmp_signed(">", first, second), first, second)
-        return self.build.bitcast(larger, self.floats)
+        picked = self.build.select(self.build.icmp_signed(order, first, second), first, second)
+        return self.build.bitcast(picked, self.floats)
 
     def _address(self, pointer: Any, offset: Any) -> Any:
         return self.build.bitcast(self.build.gep(pointer, [offset]), self.floats.as_pointer())
@@ -207,7 +243,7 @@ class _Vectors:
 def _emit_sweep(code: _Vectors, update: Callable[[Any], tuple[Any, Any]], shared: list[Any]) -> Any:
     """Write the loop that sums rate bounds; `update` gives a block's voltages and barriers.
 
-    `sums` gets each lane's running sum from its second block on, then what precedes each lane.
+    `sums` gets what precedes each lane, keeps a block of zeros, and gets each lane's running sums.
     """
     build = code.build
     conductance, sums, width, shape = shared
@@ -233,13 +269,13 @@ def _emit_sweep(code: _Vectors, update: Callable[[Any], tuple[Any, Any]], shared
                 total = build.load(running)
                 total = code.call("fmuladd", rate, code.load(conductance, offset), total)
                 build.store(total, running)
-                code.store(total, sums, build.add(offset, lanes))
+                code.store(total, sums, build.add(offset, width.type(2 * LANES)))
     own = total = build.load(running)
     for reach in (1, 2, 4, 8):
         # Each lane of an upper half adds the last lane of its lower half; LANES picks a zero.
         below = [lane // reach * reach - 1 if lane & reach else LANES for lane in range(LANES)]
-        total = build.fadd(total, code.shuffle(total, code.constant(-0.0), below))
-    code.store(build.fsub(total, own), sums, build.add(width, lanes))
+        total = build.fadd(total, code.shuffle(total, code.constant(0), below))
+    code.store(build.fsub(total, own), sums, width.type(0))
     return build.extract_element(total, ir.IntType(32)(LANES - 1))
 
 
@@ -293,32 +329,81 @@ def _sweep_drive(  # type: ignore[no-untyped-def]
 
 
 @intrinsic
-def _select(typing, sums, width, mark):  # type: ignore[no-untyped-def]
-    """Return the junction whose share of the total holds `mark`, and how far into that share."""
+def _sweep_promise(  # type: ignore[no-untyped-def]
+    typing, surprise, start, voltage, barrier, watched, blocks, sure_gain, wait
+):
+    """Take each watched junction's capped gain, times a wait, from the row at `start`."""
 
     def generate(*request: Any) -> Any:
         code = _Vectors(*request)
         build = code.build
-        sums, width, mark = code.arguments
-        index, lanes = width.type, width.type(LANES)
-        lanes_before = build.add(width, lanes)
-        marks = build.fsub(code.spread(mark), code.load(sums, lanes_before))
-        # Searching all lanes at once is quicker than waiting to know which one matters.
-        passed = cgutils.alloca_once_value(build, ir.Constant(code.integers, list(range(LANES))))
-        with cgutils.for_range_slice(build, lanes, width, lanes) as (offset, _):
-            below = build.fcmp_ordered("<=", code.load(sums, offset), marks)
-            stride = build.shl(build.sext(below, code.integers), code.integers([4] * LANES))
-            build.store(build.sub(build.load(passed), stride), passed)
-        reached = build.fcmp_ordered(">=", marks, code.constant(0))
-        bits = build.zext(build.bitcast(reached, ir.IntType(LANES)), index)
-        lane = build.ctpop(build.lshr(bits, index(1)))
-        junction = build.zext(build.extract_element(build.load(passed), lane), index)
-        left = build.fsub(
-            build.extract_element(marks, lane), build.load(build.gep(sums, [junction]))
-        )
-        return cgutils.make_anonymous_struct(build, [junction, left])
+        surprise, start, voltage, barrier, watched, blocks, sure_gain, wait = code.arguments
+        row, cap = build.gep(surprise, [start]), code.spread(sure_gain)
+        waits = code.spread(build.fneg(wait))
+        with cgutils.for_range(build, blocks) as block:
+            place = build.mul(block.index, blocks.type(LANES))
+            offset = build.zext(build.load(build.gep(watched, [block.index])), blocks.type)
+            now = code.load(voltage, offset)
+            gain = build.fsub(code.call("fabs", now), code.load(barrier, offset))
+            gain = code.minimum(code.maximum(gain, code.constant(0)), cap)
+            signed = code.flipped(waits, now)
+            code.store(code.call("fmuladd", gain, signed, code.load(row, place)), row, place)
 
-    return types.Tuple((types.uint64, types.float32))(sums, types.intp, types.float32), generate
+    pair = (types.float32,) * 2
+    kinds = (surprise, types.intp, voltage, barrier, watched, types.intp, *pair)
+    return types.none(*kinds), generate
+
+
+@intrinsic
+def _prefetch(typing, array, start):  # type: ignore[no-untyped-def]
+    """Ask for the beginning of a row; the CPU then fetches the rest in time by itself."""
+
+    def generate(*request: Any) -> Any:
+        code = _Vectors(*request)
+        build, (array, start), word = code.build, code.arguments, ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        fetch = cgutils.get_or_insert_function(build.module, kind, "llvm.prefetch.p0")
+        for line in range(4):
+            address = build.gep(array, [build.add(start, start.type(line * LANES))])
+            build.call(
+                fetch, [build.bitcast(address, cgutils.voidptr_t), word(0), word(3), word(1)]
+            )
+
+    return types.none(array, types.uint64), generate
+
+
+@intrinsic
+def _lane_of(typing, sums, mark):  # type: ignore[no-untyped-def]
+    """Return the lane whose share of the total holds `mark`."""
+
+    def generate(*request: Any) -> Any:
+        code = _Vectors(*request)
+        build, (sums, mark), index = code.build, code.arguments, ir.IntType(64)
+        reached = build.fcmp_ordered(">=", code.spread(mark), code.load(sums, index(0)))
+        bits = build.zext(build.bitcast(reached, ir.IntType(LANES)), index)
+        return build.ctpop(build.lshr(bits, index(1)))
+
+    return types.uint64(sums, types.float32), generate
+
+
+@_inlined
+def _select(sums: Singles, width: Any, mark: np.float32) -> tuple[Any, np.float32]:
+    """Return the junction whose share of the total holds `mark`, and how far into that share."""
+    lanes, two = np.uint64(LANES), np.uint64(2)
+    lane = _lane_of(sums, mark)
+    mark -= sums[lane]
+    bits, place = np.float32(mark).view(np.int32), lane + lanes
+    stride = (np.uint64(len(sums)) - two * lanes) >> two
+    while stride >= lanes:
+        # Floats are in the order of their bits, which are quicker to compare.
+        passed = np.uint64(0)
+        for quarter in (np.uint64(1), two, np.uint64(3)):
+            passed += np.uint64(np.float32(sums[place + quarter * stride]).view(np.int32) <= bits)
+        place += passed * stride
+        stride >>= two
+    # Rounding can put the mark past the end of its lane.
+    place = min(place, width + lane)
+    return place - lanes, mark - sums[place]
 
 
 @_inlined
@@ -441,6 +526,42 @@ def _report_steps(tally: Tally, state: Any) -> None:
 
 
 @_private(_nrt=False)
+def _file_group(tally: Tally, walker: _Walker) -> None:
+    """Move the surprises of a group of cycles to the tally, with the flow that followed them."""
+    state, running = walker.state[0], walker.running_flow
+    samples, watched = tally.surprise.shape[1:]
+    per_cycle, power = np.float32(1 / state.grouped), tally.surprise_power[state.batch]
+    for sample in range(samples):
+        row, total = walker.surprise[sample], tally.surprise[state.batch, sample]
+        for place in range(watched):
+            row[place] *= walker.watched_conductance[place]
+        for place in range(watched):
+            total[place] += row[place]
+            power[place] += per_cycle * row[place] * row[place]
+    flow, filed = tally.flow[state.batch], walker.filed_flow
+    for output in range(tally.aftermath.shape[1]):
+        for sample in range(samples):
+            flowed = flow[sample, DISPLACEMENT] - filed[sample, DISPLACEMENT]
+            flowed += 0.0 if output else flow[sample, TUNNEL] - filed[sample, TUNNEL]
+            running[sample + 1] = running[sample] + flowed
+        # A second time round, since the end of a cycle is followed by its start.
+        for sample in range(samples):
+            running[samples + sample + 1] = running[samples] + running[sample + 1]
+        for lag in range(tally.aftermath.shape[2]):
+            aftermath = tally.aftermath[state.batch, output, lag]
+            for sample in range(samples):
+                later = running[sample + (1 << lag)] - running[sample + (1 << lag >> 1)]
+                row, factor = walker.surprise[sample], per_cycle * np.float32(later)
+                for place in range(watched):
+                    aftermath[place] += factor * row[place]
+    for sample in range(samples):
+        filed[sample, 0], filed[sample, 1] = flow[sample, 0], flow[sample, 1]
+        for place in range(walker.surprise.shape[1]):
+            walker.surprise[sample, place] = 0
+    state.grouped = 0
+
+
+@_private(_nrt=False)
 def _next_repeat(job: _Job, walker: _Walker) -> bool:
     """Store the repeat that a walker has played, and start its next; False if none is left."""
     state, tally = walker.state[0], job.tally
@@ -452,6 +573,10 @@ def _next_repeat(job: _Job, walker: _Walker) -> bool:
                 tally.charges[0 if job.carried else state.batch, node] = walker.charges[node]
         state.repeat += len(tally.steps)
         if state.repeat >= job.repeats:
+            if state.grouped:
+                _file_group(tally, walker)
+            for sample in range(len(walker.filed_flow)):
+                walker.filed_flow[sample, 0] = walker.filed_flow[sample, 1] = 0.0
             state.batch += job.walkers
             state.repeat = state.batch
         if state.batch >= job.last_batch:
@@ -503,6 +628,7 @@ def _begin_slice(job: _Job, walker: _Walker) -> None:
     lead_ends = state.steps + slices.lead_steps[index] if slices.lead_steps[index] else -1
     _begin_stretch(state, slices.duration[index], slices.weight[index], lead_ends)
     state.follow_ratio = slices.follow_ratio[index]
+    state.watching = (job.group > 0) & (state.cycle >= 0)
 
 
 @_inlined
@@ -539,6 +665,9 @@ def _end_stretch(job: _Job, walker: _Walker) -> bool:
     state.index += np.uint64(1)
     if state.index == len(slices.duration):
         state.index, state.cycle = 0, state.cycle + 1
+        state.grouped += state.watching
+        if state.watching and state.grouped == job.group:
+            _file_group(tally, walker)
     return True
 
 
@@ -566,6 +695,8 @@ def _try_candidate(job: _Job, walker: _Walker) -> None:
     gain, strength = now - tables.barrier[junction], tables.conductance[junction]
     # A rate is never below the gain, so most cold hops need no exponential.
     accepted = (mark >= 0) & (mark < strength * gain)
+    if state.watching:
+        _count_surprise(job, walker, sign, np.float32(gain), accepted)
     if not accepted and mark > 0:
         likelier = strength * orthodox_rate(gain, thermal)
         accepted = mark < likelier
@@ -584,6 +715,22 @@ def _try_candidate(job: _Job, walker: _Walker) -> None:
             state.total = _sweep_hop(voltage, walker.lowered, tables.kick, 0, 0.0, *bounds)
         if 0 <= state.lead_ends <= state.steps and 0 < time < state.end:
             state.left, state.end = state.end - time, time
+
+
+@_inlined
+def _count_surprise(job: _Job, walker: _Walker, sign: Any, gain: Any, hopped: bool) -> None:
+    """Add to a candidate's surprise what `_count_promise` takes away, on average."""
+    state, tables, zero = walker.state[0], job.tables, np.float32(0)
+    junction, lanes = state.junction, np.uint64(LANES)
+    bound = walker.sums[junction + lanes + lanes] - walker.sums[junction + lanes]
+    if bound > 0:
+        capped = min(max(gain, zero), job.sure_gain)
+        made = capped / (tables.conductance[junction] * gain) if hopped else zero
+        # The promise was made at the slice's level. Candidates come at the rate of their bound,
+        # so they can sample how far the true gain is from that.
+        at_level = abs(walker.voltage[junction]) - tables.barrier[junction]
+        made += (min(max(at_level, zero), job.sure_gain) - capped) / bound
+        walker.surprise[state.sample, tables.place[junction]] += sign * made
 
 
 @_inlined
@@ -617,10 +764,27 @@ def _step(job: _Job, walker: _Walker) -> bool:
             walker.voltage, walker.lowered, job.tables.kick, 0, 0.0,
             job.tables.conductance, walker.sums, len(walker.voltage), job.tight_bound,
         )  # fmt: skip
-    # Choosing a step ahead gives the CPU the other walker's work to do while it waits for this.
-    mark = walker.randoms[0, state.drawn] * state.total
-    state.junction, state.mark = _select(walker.sums, len(walker.voltage), mark)
     return True
+
+
+@_inlined
+def _choose(job: _Job, walker: _Walker) -> None:
+    """Draw the junction of the next candidate."""
+    state = walker.state[0]
+    mark = walker.randoms[0, state.drawn] * state.total
+    state.junction, state.mark = _select(walker.sums, np.uint64(len(walker.voltage)), mark)
+    _prefetch(job.tables.kick, state.junction * np.uint64(len(walker.voltage)))
+
+
+@_inlined
+def _count_promise(job: _Job, walker: _Walker) -> None:
+    """Take from the surprises the hops that the rates promise until the next step."""
+    state = walker.state[0]
+    if state.watching:
+        tables, row = job.tables, np.int64(state.sample) * walker.surprise.shape[1]
+        gains = (walker.voltage, tables.barrier, tables.watched, len(tables.watched))
+        wait = min(state.hazard / state.total, state.end - state.time)
+        _sweep_promise(walker.surprise, row, *gains, job.sure_gain, wait)
 
 
 @_private(_nrt=False)
@@ -632,6 +796,15 @@ def _walk(job: _Job, first: _Walker, second: _Walker, most_steps: int, stop: Int
         for _ in range(_STEPS_BETWEEN_REPORTS):
             first_busy = first_busy and _step(job, first)
             second_busy = second_busy and _step(job, second)
+            # In this order, nothing has to wait for what comes just before it.
+            if first_busy:
+                _choose(job, first)
+            if second_busy:
+                _choose(job, second)
+            if first_busy:
+                _count_promise(job, first)
+            if second_busy:
+                _count_promise(job, second)
         if first_busy:
             _report_steps(job.tally, first.state[0])
         if second_busy:
@@ -655,6 +828,17 @@ def _aligned(count: int) -> Singles:
 def _new_walker(job: _Job, batch: int) -> _Walker:
     """Return a walker that stands just before the first repeat of a batch."""
     width, state = len(job.tables.barrier), np.zeros(1, _STATE)
+    # `_select` quarters the blocks until one is left, so their number is a power of four.
+    searched = LANES
+    while searched < width:
+        searched *= 4
+    sums = _aligned(searched + 2 * LANES)
+    for place in range(2 * LANES, len(sums)):
+        sums[place] = math.inf
+    samples, watched = job.tally.surprise.shape[1:]
+    conductance = np.zeros(watched + 1, np.float32)
+    for junction in range(width if samples else 0):
+        conductance[job.tables.place[junction]] = job.tables.conductance[junction]
     state[0].batch, state[0].repeat = batch, batch - len(job.tally.steps)
     state[0].cycle, state[0].index = job.kept - 1, len(job.slices.duration) - 1
     return _Walker(
@@ -663,9 +847,13 @@ def _new_walker(job: _Job, batch: int) -> _Walker:
         _aligned(width),
         _aligned(width),
         _aligned(width),
-        _aligned(width + 2 * LANES),
+        sums,
         np.zeros((2, _DRAWS), np.float32),
         np.zeros(width),
+        _aligned(samples * (watched + LANES)).reshape(samples, watched + LANES),
+        conductance,
+        np.zeros((samples, 2)),
+        np.zeros(2 * samples + 1),
     )
 
 
@@ -679,6 +867,7 @@ def simulate(
     kept: int,
     carried: bool,
     key: Any,
+    group: int,
     batches: tuple[int, int],
     most_steps: int,
     stop: Integers,
@@ -688,6 +877,7 @@ def simulate(
     A batch's first repeat goes on from its charges in the tally and drops `dropped[0]` cycles.
     Its others start neutral and drop `dropped[1]`. If `carried`, all repeats form one trajectory
     on the first batch's charges. A repeat's random numbers depend only on `key` and its number.
+    If `group` is above 0, surprises are counted, and filed after so many kept cycles.
 
     The call ends early, leaving the tally unfinished, once the steps of all batches pass
     `most_steps`, or when another thread sets `stop[0]`.
@@ -699,13 +889,14 @@ def simulate(
     margin = linear[1]
     cold = np.all((tables.barrier > 60 * margin) | (tables.conductance == 0))
     job = _Job(
-        tables, slices, tally, repeats, dropped, kept, carried, key,
+        tables, slices, tally, repeats, dropped, kept, carried, key, group,
         last_batch=batches[1],
         walkers=1 if carried else 2,
         chore_interval=slices.probe_interval or 64,
         bound=linear if cold else tight,
         tight_bound=tight,
         loose_below=4.0 * margin if cold else 0.0,
+        sure_gain=np.float32(_SURE_GAIN * tables.barrier.sum() / np.count_nonzero(tables.barrier)),
     )  # fmt: skip
     first = _new_walker(job, batches[0])
     second = _new_walker(job, batches[1] if carried else batches[0] + 1)

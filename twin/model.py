@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocols.arrays import Floats
 from protocols.constants import BOLTZMANN, ELEMENTARY_CHARGE
@@ -19,11 +20,23 @@ _WARM = 0.2
 _THERMAL = 0.003
 # The tables of more junctions than this do not fit into a processor's cache.
 _CACHED = 1024
+# The surprises of junctions that together give less of the output's noise are not worth counting.
+_UNWATCHED_SHARE = 0.04
 
 
 def thermal_voltage(temperature: float) -> float:
     """Return kT / e, in V."""
     return BOLTZMANN * temperature / ELEMENTARY_CHARGE
+
+
+def _watched(noise: Floats) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
+    """Return `watched` and `place` of the tables, given each junction's part in the noise."""
+    of_blocks = noise.reshape(-1, LANES).sum(axis=1)
+    order = np.argsort(of_blocks, kind="stable")
+    blocks = np.sort(order[np.cumsum(of_blocks[order]) > _UNWATCHED_SHARE * noise.sum()])
+    place = np.full((len(of_blocks), LANES), len(blocks) * LANES, np.uint32)
+    place[blocks] = np.arange(len(blocks) * LANES).reshape(-1, LANES)
+    return (blocks * LANES).astype(np.uint32), place.ravel()
 
 
 class CompiledNetwork:
@@ -80,6 +93,7 @@ class CompiledNetwork:
             self.padded(network.resistance.min() / network.resistance),
             hop_nodes,
             np.zeros((2 * self._width, 3)),
+            *_watched(np.zeros(self._width)),
         )
         self._tables_by_output: dict[int, Tables] = {}
         self.latest_static_schedule: tuple[object, Schedule] | None = None
@@ -88,7 +102,10 @@ class CompiledNetwork:
         """Return the tables that count the charge sent to an electrode, given by its number."""
         if output not in self._tables_by_output:
             hop_charge = self._hop_charge(output)
-            self._tables_by_output[output] = self.tables._replace(hop_charge=hop_charge)
+            capacitive, ohmic = hop_charge[::2, :2].sum(axis=1), hop_charge[::2, 2]
+            watched, place = _watched((capacitive**2 + ohmic**2) * self.tables.conductance)
+            tables = self.tables._replace(hop_charge=hop_charge, watched=watched, place=place)
+            self._tables_by_output[output] = tables
         return self._tables_by_output[output]
 
     def feedthrough(self, output: int) -> Floats:

@@ -37,9 +37,8 @@ def read_out(
 
     `probed` is the particle whose potential the output reads; None if it reads a current.
     """
-    edges, batches = stimulus.grid, len(tally.steps)
-    repeats = (stimulus.repeats - np.arange(batches) + batches - 1) // batches
-    real_time = np.outer(repeats * float(schedule.passes), np.diff(edges))
+    edges = stimulus.grid
+    real_time = np.outer(ensemble.kept_cycles, np.diff(edges))
     measured = _currents(model, stimulus, tally, real_time)
     if tally.occupancy.size:
         charges = tally.occupancy[..., :-1] * model.time_unit / real_time[..., np.newaxis]
@@ -61,7 +60,7 @@ def read_out(
         edges=edges,
         drive=stimulus.drive.mean(edges),
         batches={name: values for name, values in measured.items() if name in wanted},
-        weights=repeats.astype(np.float64) * stimulus.cycles,
+        weights=ensemble.kept_cycles / schedule.passes * stimulus.cycles,
         temperature=temperature,
         resolution=ELEMENTARY_CHARGE / counted_time if probed is None else 0.0,
         warnings=tuple(warnings if ensemble.settled else [*warnings, UNSETTLED]),

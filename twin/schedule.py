@@ -60,6 +60,10 @@ class Schedule:
         so that its bias falls with its error.
     simulated_time
         Of one dropped cycle, in s; the most it can be, if it has long holds.
+    kept_time
+        The same for a kept cycle.
+    guessed_steps
+        The kernel steps in a kept cycle, to within a factor of a few. No pilot run changes it.
     slowing
         How many times longer than a dropped cycle a kept one is played.
     is_static
@@ -94,6 +98,8 @@ class Schedule:
         if compress and stimulus.cycle_time > _NEVER_COMPRESSED:
             self._compress(self._with_hold_budgets(exact), guessed_rate)
         self.simulated_time = float(self.settling.duration.sum()) * model.time_unit
+        self.kept_time = float(self.averaging.duration.sum()) * model.time_unit
+        self.guessed_steps = self.expected_steps(self.averaging)
         self.is_static = not self._ramps.any() and not np.ptp(exact.level, axis=0).any()
         self._shorten_settling()
 

@@ -11,6 +11,7 @@ import numpy as np
 from twin.compiling import load_kernel
 from twin.kernel import Integers, Slices, Tables, Tally, simulate
 from twin.stopping import raise_if_stopped, watched_stop
+from twin.surprises import UNWATCHED, Watch
 
 UNLIMITED = 2**62
 
@@ -32,12 +33,20 @@ class Job(NamedTuple):
     kept: int
     carried: bool
     key: np.uint64
+    group: int = 0
 
 
 def new_tally(
-    charges: Integers, batches: int, samples: int, *, tracked: bool = False, demands: int = 0
+    charges: Integers,
+    batches: int,
+    samples: int,
+    *,
+    tracked: bool = False,
+    demands: int = 0,
+    watch: Watch = UNWATCHED,
 ) -> Tally:
     """Return an empty tally that starts from, and will update, `charges`."""
+    watched, junctions = samples if watch.group else 0, watch.junctions
     return Tally(
         charges,
         flow=np.zeros((batches, samples, 2)),
@@ -45,6 +54,9 @@ def new_tally(
         steps=np.zeros(batches, np.int64),
         counted_time=np.zeros(batches),
         demand=np.zeros(demands),
+        surprise=np.zeros((batches, watched, junctions), np.float32),
+        surprise_power=np.zeros((batches, junctions), np.float32),
+        aftermath=np.zeros((batches, watch.outputs, watch.lags, junctions), np.float32),
     )
 
 
