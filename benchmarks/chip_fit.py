@@ -15,7 +15,7 @@ import numpy as np
 
 import nanotwin
 from benchmarks.regression import GaussianProcess
-from calibration.per_element.assessment import miss_of
+from calibration.per_element.assessment import miss_error_of, miss_of
 from calibration.per_element.fit import DEFAULT_BUDGET
 from protocols.arrays import Floats
 
@@ -63,7 +63,8 @@ def measure(chip: str, options: argparse.Namespace) -> bool:
         miss = miss_of(found.current, measured)
         covered = np.mean(np.abs(found.current - measured) <= 2 * found.current_error)
         print(
-            f"  {part:6}: miss {miss:.3f} (limit {limit}), {covered:.0%} within two errors; "
+            f"  {part:6}: miss {miss:.3f} +- {miss_error_of(found.current, measured):.3f} "
+            f"(limit {limit}), {covered:.0%} within two errors; "
             f"Gaussian process {miss_of(process(table[:, :7]), table[:, 8]):.3f}",
             flush=True,
         )

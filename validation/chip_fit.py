@@ -9,13 +9,14 @@ chips are measured with the twin's exact kernel, not with the fit's own. The exi
 import argparse
 import sys
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import nanotwin
 from benchmarks.regression import GaussianProcess
-from calibration.per_element.assessment import miss_of
+from calibration.per_element.assessment import miss_error_of, miss_of
 from calibration.per_element.fit import DEFAULT_BUDGET, DEFAULT_MEMBERS
 from calibration.per_element.model import Model, wrapped
 from nanotwin.per_element_result import PerElementResult
@@ -44,13 +45,21 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--members", type=int, default=DEFAULT_MEMBERS)
     parser.add_argument("--lattice", type=int, default=5, help="of the start and of the chips")
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--keep", type=Path, help="a folder for the fitted twins")
 
 
-def fit(survey: nanotwin.Result, options: argparse.Namespace) -> PerElementResult:
-    """Fit every element, starting from the default lattice."""
+def survey_of(chip: nanotwin.Twin, points: int, reach: float) -> nanotwin.Result:
+    """Measure random voltages to about 2 %."""
+    plan = nanotwin.Survey(points=points, range=reach, precision=0.02, budget=0.01)
+    return nanotwin.run(plan, chip)
+
+
+def fit(survey: nanotwin.Result, options: argparse.Namespace, name: str) -> PerElementResult:
+    """Fit every element, starting from the default lattice; `name` is that of a kept twin."""
     start = nanotwin.Twin(network={"lattice": options.lattice})
     choices = {key: getattr(options, key) for key in ("budget", "members", "workers")}
-    return nanotwin.calibrate(survey, start, per_element=True, **choices)
+    out = options.keep and options.keep / f"{name}.toml"
+    return nanotwin.calibrate(survey, start, out, per_element=True, **choices)
 
 
 class Score(NamedTuple):
@@ -88,13 +97,11 @@ def score(seed: int, points: int, options: argparse.Namespace) -> Score:
     """Survey, fit and test one chip."""
     chip = hidden_chip(seed, options.lattice, workers=options.workers)
     reach = RANGE * options.lattice / 5
-    survey = nanotwin.run(
-        nanotwin.Survey(points=points, range=reach, precision=0.02, budget=0.01), chip
-    )
+    survey = survey_of(chip, points, reach)
     exam = nanotwin.Survey(points=UNSEEN_POINTS, range=reach, seed=1, precision=0.003, budget=0.015)
     voltages, measured, _ = _arrays(nanotwin.run(exam, chip))
     began = time.process_time()
-    fitted = fit(survey, options)
+    fitted = fit(survey, options, f"chip_{seed}_{points}")
     cpu = time.process_time() - began
     found = nanotwin.predict(voltages, fitted.twin, workers=options.workers)
     known, *readings = _arrays(survey)
@@ -109,7 +116,8 @@ def score(seed: int, points: int, options: argparse.Namespace) -> Score:
     )
     print(
         f"chip {seed} ({'scattered' if seed % 2 else 'lattice'}), {points} points, {cpu:.0f} s: "
-        f"miss {result.miss:.3f} (held out {fitted.holdout.miss:.3f}, Gaussian process "
+        f"miss {result.miss:.3f} +- {miss_error_of(found.current, measured):.3f} "
+        f"(held out {fitted.holdout.miss:.3f}, Gaussian process "
         f"{result.regression_miss:.3f}, uniform {result.uniform_miss:.2f}), {result.coverage:.0%} "
         f"within two errors, {sum(one.determined for one in fitted.elements)} elements determined, "
         f"{sum(one.added for one in fitted.elements) // 2} junctions added",

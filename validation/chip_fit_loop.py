@@ -42,7 +42,7 @@ def main() -> None:
             nanotwin.run(sine, rig, rig.with_name(f"sine{number}.h5")).points[0]
             for number, sine in enumerate(sines)
         ]
-        fitted = fit(survey, options)
+        fitted = fit(survey, options, f"loop_{options.chip}")
     print(fitted, "\nTHD measured      predicted         difference in errors")
     differences, residuals = [], []
     for sine, row in zip(sines, measured, strict=True):

@@ -21,7 +21,8 @@ LARGEST_UNEXPLAINED = 0.25
 
 # Wrong layouts and local minima leave more than this, and their elements mean nothing.
 _CLOSE = 0.05
-_ERROR_SCALES = np.geomspace(0.7, 100, 300)
+# Members that were fitted as a team scatter more than their mean misses.
+_ERROR_SCALES = np.geomspace(0.4, 100, 300)
 # With a miss above this, a constant would do nearly as well, however noisy the data are.
 _USELESS_MISS = 0.8
 # A direction counts only as far as its curvature exceeds this many times that of the noise.
@@ -56,10 +57,8 @@ class HoldOut:
 
     @property
     def miss_error(self) -> float:
-        """The standard error of `miss`, by resampling the points."""
-        predicted, measured = self.prediction.value, self.points.current
-        draws = np.random.default_rng(0).integers(len(measured), size=(200, len(measured)))
-        return float(np.std([miss_of(predicted[rows], measured[rows]) for rows in draws]))
+        """The standard error of `miss`."""
+        return miss_error_of(self.prediction.value, self.points.current)
 
     @property
     def uniform_miss(self) -> float:
@@ -121,6 +120,12 @@ def miss_of(predicted: Floats, measured: Floats) -> float:
     """Return the root-mean-square difference, over the standard deviation of what was measured."""
     difference = np.sqrt(np.mean((predicted - measured) ** 2))
     return float(difference / (np.std(measured) or np.abs(measured).max() or difference or 1.0))
+
+
+def miss_error_of(predicted: Floats, measured: Floats) -> float:
+    """Return the standard error of `miss_of`, by resampling the points."""
+    draws = np.random.default_rng(0).integers(len(measured), size=(200, len(measured)))
+    return float(np.std([miss_of(predicted[rows], measured[rows]) for rows in draws]))
 
 
 def sensing_walk(circuit: Circuit, points: Points, budget: float) -> tuple[Walk, float]:

@@ -28,7 +28,6 @@ _FACTOR_WIDTH, _FACTOR_STEP = 1.5, 0.1
 _OUTLIER = 3.0
 # No fit misses by less than this share of the points' scales, and the prior never weighs nothing.
 _LEAST_LEVEL = 0.02
-_FINAL_STIFFNESS = 2.0
 _AVERAGED_SHARE = 0.2
 
 
@@ -42,8 +41,8 @@ class Schedule(NamedTuple):
     rate
         The share of a full step that is taken, at first and at the end.
     stiffness
-        How many times the prior counts at first. While the offset charges are wrong, a stiff
-        prior keeps resistances from imitating them.
+        How many times the prior counts, at first and at the end. While the offset charges are
+        wrong, a stiff prior keeps resistances from imitating them.
     blind
         Whether every walker gets random offset charges, which leaves no local minima.
     """
@@ -51,7 +50,7 @@ class Schedule(NamedTuple):
     rounds: int
     hops: float
     rate: tuple[float, float] = (0.5, 0.08)
-    stiffness: float = 25.0
+    stiffness: tuple[float, float] = (25.0, 2.0)
     blind: bool = False
 
     def walk(self, circuit: Circuit) -> Walk:
@@ -84,7 +83,7 @@ def descend(
     visits = BATCH * (schedule.rounds + _WARM_UP)
     passes = [generator.permutation(len(points)) for _ in range(visits // len(points) + 1)]
     batches = np.concatenate(passes)[:visits].reshape(-1, BATCH)
-    stepper, ends = _Stepper(prior), []
+    stepper, ends, (first, last) = _Stepper(prior), [], schedule.stiffness
     for number, rows in enumerate(batches, start=-_WARM_UP):
         batch = points[rows]
         blur = generator.random((BATCH, 2, circuit.particles)) if schedule.blind else None
@@ -97,9 +96,7 @@ def descend(
             shares=shares[rows],
             extra_offsets=blur,
         )
-        misses = _clipped(
-            (found.current - batch.current[:, np.newaxis]) / batch.scale[:, np.newaxis]
-        )
+        misses = _misses(found.current, batch)
         slopes = found.derivative / batch.scale[:, np.newaxis, np.newaxis]
         if schedule.blind:
             slopes[..., circuit.offsets] = 0
@@ -109,7 +106,7 @@ def descend(
         if number >= 0:
             cooled = float(np.clip((number / schedule.rounds - 0.4) / 0.6, 0, 1))
             gradient = weight / 2 * np.einsum("pwe,pw->e", slopes, misses[:, ::-1])
-            stiffness = schedule.stiffness ** (1 - cooled) * _FINAL_STIFFNESS**cooled
+            stiffness = first ** (1 - cooled) * last**cooled
             rate = float(np.interp(cooled, [0, 1], schedule.rate))
             elements = elements + stepper.step(elements, gradient, stiffness, rate)
             ends.append(elements)
@@ -124,7 +121,7 @@ def loss_of(
     """Return the mean squared miss, in units of the points' scales, without the walkers' noise."""
     shares = quiet_shares(circuit, elements, points.conditions, generator)
     found = respond(circuit, elements, points.conditions, walk, generator, shares=shares)
-    misses = _clipped((found.current - points.current[:, np.newaxis]) / points.scale[:, np.newaxis])
+    misses = _misses(found.current, points)
     return max(float(np.mean(misses[:, 0] * misses[:, 1])), 1e-6)
 
 
@@ -159,7 +156,11 @@ class _Stepper:
         return step / max(1.0, float(np.abs(step / prior.width).max()) / _LONGEST_STEP)
 
 
-def _clipped(misses: Floats) -> Floats:
+def _misses(simulated: Floats, points: Points) -> Floats:
     """Return misses of which no wild one, from a trap or a bad reading, outweighs the others."""
-    limit = _OUTLIER * np.quantile(np.abs(misses), 0.8) + _LEAST_LEVEL
+    measured, scale = points.current[:, np.newaxis], points.scale[:, np.newaxis]
+    misses = (simulated - measured) / scale
+    # Where most points are blocked, a large miss of a current that both call large is not wild.
+    agreed = np.minimum(np.abs(simulated), np.abs(measured)) / scale
+    limit = _OUTLIER * np.quantile(np.abs(misses), 0.8) + _LEAST_LEVEL + agreed
     return np.clip(misses, -limit, limit)

@@ -16,6 +16,7 @@ from calibration.per_element.model import Model
 from calibration.per_element.points import Points
 from calibration.per_element.search import SHORTEST, Search, descent_cost
 from calibration.per_element.start import first_fit, first_fit_cost
+from calibration.per_element.teamwork import fit_mean
 from protocols.arrays import Floats
 from protocols.errors import InputError
 from protocols.measurement import Mapper
@@ -31,8 +32,10 @@ DEFAULT_BUDGET = 360.0
 """In nominal seconds of one core."""
 DEFAULT_MEMBERS = 8
 
-# Shares of the budget. The search gets what these and the first fits leave.
-_POLISH, _FINISH, _TESTING, _SENSING = 0.17, 0.08, 0.02, 0.015
+# The shares of the budget that are spent when these stages end.
+_SHORT_SEARCH, _PROMISING_SEARCH, _LONG_SEARCH = 0.5, 0.65, 0.7
+# Shares of the budget. The members settle for what these and the search leave.
+_BLIND_FITS, _FINISH, _TESTING, _SENSING = 0.05, 0.08, 0.02, 0.015
 # The members' currents at the fitted points are only drawn, so a few of them are enough.
 _SHOWN_POINTS = 300
 # Residuals of a network that is not quite the chip's are not independent, and so tell less.
@@ -119,19 +122,27 @@ def _run(
     generator = np.random.default_rng([options.seed, 0])
     is_held_out = points.held_out(generator)
     training, held_out = points[~is_held_out], points[is_held_out]
-    tasks = [(plain, False), (model, True)]
-    uniform, start = journal.map(
+    blind_fits = round(_BLIND_FITS * budget / first_fit_cost(model, training))
+    tasks = [(plain, False)] + [(model, True)] * int(np.clip(blind_fits, 1, options.members))
+    uniform, *starts = journal.map(
         partial(_first_fit, training), tasks, first_fit_cost(model, training)
     )
 
-    # Of the blind fit, the prior keeps the common factors alone.
+    # Of the blind fits, the prior keeps the common factors alone.
     centre = model.prior.centre
-    centre = centre + (model.prior.means @ (start - centre)) @ model.prior.kinds
+    centre = centre + (model.prior.means @ (np.mean(starts, axis=0) - centre)) @ model.prior.kinds
     search = Search(model, training, centre, options.members, journal, generator)
-    is_undecided = options.add_junctions is None and model.added > 0
-    searching = budget * (1 - _POLISH - _FINISH - 2 * _TESTING - _SENSING) - journal.spent
-    search.run(start, searching, plain if is_undecided else None)
-    search.polish(training, budget * _POLISH, rate=0.35)
+    is_close = _search(search, starts, plain if options.add_junctions is None else None, budget)
+    model = search.model
+
+    def settled(members: Floats, on: Points, seconds: float, rate: float) -> Floats:
+        if is_close:
+            return search.polished(members, on, seconds, rate)
+        return fit_mean(model, on, members, seconds, journal, generator)
+
+    members = np.array([one.elements for one in search.members]) if is_close else search.varied()
+    left = budget * (1 - _FINISH - 2 * _TESTING - _SENSING) - journal.spent
+    members = settled(members, training, left, rate=0.35)
 
     def currents(of: Model, members: Floats, at: Conditions, share: float) -> MemberCurrents:
         walk = prediction_walk(of.circuit, at, len(members), budget * share)
@@ -140,28 +151,41 @@ def _run(
             *np.swapaxes(journal.map(work, [(one, at) for one in members], cost), 0, 1)
         )
 
-    def members() -> Floats:
-        return np.array([member.elements for member in search.members])
-
-    model = search.model
     hold_out = HoldOut(
         held_out,
-        currents(model, members(), held_out.conditions, _TESTING),
+        currents(model, members, held_out.conditions, _TESTING),
         currents(plain, uniform[np.newaxis], held_out.conditions, _TESTING / 8).current[0],
     )
-    search.polish(points, budget * _FINISH, rate=0.15)
+    members = settled(members, points, budget * _FINISH, rate=0.15)
     walk, cost = sensing_walk(model.circuit, points, budget * _SENSING)
-    [curvature] = journal.map(
-        partial(information, model.circuit, points, walk), members()[:1], cost
-    )
+    [curvature] = journal.map(partial(information, model.circuit, points, walk), members[:1], cost)
     curvature = curvature / (_DEPENDENCE * max(hold_out.level, 1e-6))
     trusted = (
         hold_out.is_close and not model.added and points.setting_count >= model.fewest_settings
     )
-    estimates = ElementEstimates.of(model, members(), curvature, trusted)
+    estimates = ElementEstimates.of(model, members, curvature, trusted)
     shown = training.sample(_SHOWN_POINTS, generator)
-    there = currents(model, members(), shown.conditions, _TESTING / 2).current.mean(axis=0)
-    return ChipFit(model, points, members(), hold_out, estimates, shown, there, journal.spent)
+    there = currents(model, members, shown.conditions, _TESTING / 2).current.mean(axis=0)
+    return ChipFit(model, points, members, hold_out, estimates, shown, there, journal.spent)
+
+
+def _search(search: Search, starts: list[Floats], plain: Model | None, budget: float) -> bool:
+    """Breed the members, and return whether single networks came close to the data.
+
+    If they did, `plain` takes over unless the added junctions are needed. That test would mean
+    nothing earlier: while offset charges are wrong, any freedom helps.
+    """
+    search.begin(starts, _LONG_SEARCH * budget - search.journal.spent)
+    # A layout that is not the chip's gains more from fitting the mean than from searching on.
+    search.breed(_SHORT_SEARCH * budget, or_close=True)
+    if search.is_promising:
+        search.breed(_PROMISING_SEARCH * budget, or_close=True)
+    if not search.is_close:
+        return False
+    if plain is not None and search.model.added:
+        search.test_added_junctions(plain)
+    search.breed(_LONG_SEARCH * budget)
+    return True
 
 
 def _first_fit(points: Points, task: tuple[Model, bool], generator: np.random.Generator) -> Floats:

@@ -20,9 +20,9 @@ MAX_PARTICLES = 200
 
 # How far one element usually lies from the others of its kind: in ln R and ln C, and in e.
 RESISTANCE_WIDTH, CAPACITANCE_WIDTH, OFFSET_WIDTH = 0.7, 0.13, 0.3
-_ADDED_RESISTANCE_WIDTH, _ADDED_CAPACITANCE_WIDTH = 1.2, 0.7
+_ADDED_RESISTANCE_WIDTH, _ADDED_CAPACITANCE_WIDTH = 1.0, 0.3
 # An added junction starts this many times weaker than the usual one, in 1 / R and in C.
-_ADDED_WEAKNESS = 4.0
+_ADDED_WEAKNESS = 3.0
 # A capacitance of zero starts at this share of the usual one, since ln C could never leave zero.
 _LEAST_CAPACITANCE = 0.01
 # For each resistance and offset charge.

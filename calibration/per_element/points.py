@@ -36,7 +36,8 @@ class Points:
     current: Floats
     error: Floats
     scale: Floats
-    """What a fit divides each point's miss by: larger currents are simulated less well."""
+    """What a fit divides each point's miss by. It grows only slowly with the current, since
+    the largest currents say the most about higher voltages."""
 
     @classmethod
     def of(cls, conditions: Conditions, current: Floats, error: Floats) -> Self:
@@ -46,7 +47,7 @@ class Points:
         for group in np.flatnonzero(np.bincount(groups) >= _FEWEST_IN_A_GROUP):
             alike = groups == group
             typical[alike] = np.maximum(_typical(current[alike]), typical[alike] / 10)
-        scale = np.sqrt(typical * (0.3 * typical + np.abs(current)))
+        scale = np.sqrt(typical * (0.8 * typical + 0.2 * np.abs(current)))
         return cls(conditions, current, error, np.hypot(scale, error / _USUAL_MISS))
 
     def __len__(self) -> int:
@@ -160,8 +161,9 @@ def _coverage_warnings(points: Points, names: Sequence[str]) -> list[str]:
 
 def _typical(current: Floats) -> float:
     """Return about the root mean square, unmoved by a few wild values."""
-    usual, high = np.quantile(np.abs(current), [0.8, 0.97])
-    return float(max(usual / 1.28, high / 4) or np.abs(current).max() / 4)
+    sizes = np.abs(current)
+    capped = np.minimum(sizes, np.quantile(sizes, 0.98, method="lower"))
+    return float(np.sqrt(np.mean(capped**2)) or sizes.max() / 4)
 
 
 def _labels(columns: Sequence[Floats | Indices]) -> Indices:

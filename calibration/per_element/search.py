@@ -26,13 +26,14 @@ logger = logging.getLogger(__name__)
 _USUAL = Schedule(rounds=130, hops=24)
 SHORTEST = Schedule(rounds=25, hops=5)
 # A budget that pays for fewer generations gets shorter descents.
-_FEWEST_GENERATIONS = 4
+_FEWEST_GENERATIONS = 6
 # Below this loss the walkers' noise would hide the miss, so walks grow, up to this many times.
-_NOISY_LOSS, _MOST_GROWTH = 0.08**2, 2.5
+_NOISY_LOSS, _MOST_GROWTH = 0.07**2, 2.5
 _JUDGED_POINTS = 1000
-# Added junctions are put to the test at this share of the budget. They stay if the loss is this
-# many times higher without them.
-_TEST_AT, _WORTH_ADDING = 0.45, 1.15
+# Of the loss, what the noise of the data does not explain.
+_CLOSE_LOSS, _PROMISING_LOSS = 0.04**2, 0.065**2
+# Added junctions stay if the loss is this many times higher without them.
+_WORTH_ADDING = 1.4
 
 
 class Candidate(NamedTuple):
@@ -61,39 +62,74 @@ class Search:
     journal: Journal
     generator: np.random.Generator
     members: Sequence[Candidate] = ()
+    _founders: Sequence[Candidate] = ()
+    _usual: Schedule = _USUAL
 
-    def run(self, start: Floats, budget: float, plain: Model | None) -> None:
-        """Breed from `start` for `budget` nominal seconds.
+    def begin(self, starts: Sequence[Floats], budget: float) -> None:
+        """Descend from random offset charges, in descents that suit a search of this budget."""
+        self._usual = self._affordable(_USUAL, budget / _FEWEST_GENERATIONS)
+        fresh = [self._fresh(starts[at % len(starts)]) for at in range(self.size)]
+        self.members = self._founders = self._best(self._descents(fresh, self._usual))
 
-        With `plain`, that model takes over half way, unless the added junctions are needed.
-        """
-        began = self.journal.spent
-        usual = self._affordable(_USUAL, budget / _FEWEST_GENERATIONS)
-        self.members = self._best(
-            self._descents([self._fresh(start) for _ in range(self.size)], usual)
-        )
-        while True:
-            growth = np.clip(_NOISY_LOSS / self.members[0].loss, 1, _MOST_GROWTH)
-            schedule, spent = usual._replace(hops=usual.hops * growth), self.journal.spent - began
-            if spent + 0.6 * self.size * self._cost(schedule) > budget:
+    def breed(self, until: float, *, or_close: bool = False) -> None:
+        """Add generations until the journal has spent about `until` nominal seconds."""
+        while self.journal.spent + 0.6 * self.size * self._cost(self._schedule) <= until:
+            if or_close and self.is_close:
                 return
-            if plain is not None and spent > _TEST_AT * budget - self.size * self._cost(schedule):
-                self._test_added_junctions(plain, schedule)
-                plain = None
-            else:
-                offspring = self._descents(
-                    [self._offspring(at) for at in range(self.size)], schedule
-                )
-                self.members = self._best([*self.members, *offspring])
+            starts = [self._offspring(at) for at in range(self.size)]
+            self.members = self._best([*self.members, *self._descents(starts, self._schedule)])
             losses = np.sqrt([member.loss for member in self.members]).round(3)
             logger.debug("After %.0f s the members miss by %s.", self.journal.spent, losses)
 
-    def polish(self, points: Points, budget: float, rate: float) -> None:
-        """Let every member settle on some points, with long walks and small steps."""
-        self.points = points
-        wanted = Schedule(rounds=170, hops=70, rate=(rate, 0.03), stiffness=3.0)
-        starts = [member.elements for member in self.members]
-        self.members = self._best(self._descents(starts, self._affordable(wanted, budget)))
+    def test_added_junctions(self, plain: Model) -> None:
+        """Let the members descend without them, and keep that simpler network if it will do."""
+        kept = ~self.model.is_added
+        without = replace(self, model=plain, centre=self.centre[kept])
+        starts = [member.elements[kept] for member in self.members]
+        stripped = self._best(without._descents(starts, self._schedule))
+        ratio = np.median([one.loss for one in stripped]) / np.median(
+            [one.loss for one in self.members]
+        )
+        logger.debug("Without the added junctions the loss is %.2f times as high.", ratio)
+        if ratio <= _WORTH_ADDING:
+            self.model, self.centre, self.members = plain, without.centre, stripped
+
+    def polished(self, starts: Floats, points: Points, budget: float, rate: float) -> Floats:
+        """Return elements that settled on some points in long walks, the best first."""
+        search = replace(self, points=points)
+        wanted = Schedule(rounds=170, hops=70, rate=(rate, 0.03), stiffness=(3.0, 2.0))
+        ends = search._descents(list(starts), search._affordable(wanted, budget))
+        return np.array([end.elements for end in self._best(ends)])
+
+    def varied(self) -> Floats:
+        """Return the better half of the members, and the best of the first generation.
+
+        Bred members share their faults, and independent ones average theirs out.
+        """
+        bred = [member.elements for member in self.members[: (self.size + 1) // 2]]
+        others = [
+            one.elements for one in self._founders if not any(one.elements is b for b in bred)
+        ]
+        return np.array([*bred, *others][: self.size])
+
+    @property
+    def is_close(self) -> bool:
+        """Whether the best member misses by so little that its layout may be the chip's own."""
+        return self._unexplained < _CLOSE_LOSS
+
+    @property
+    def is_promising(self) -> bool:
+        """Whether a few more offset charges could bring the best member close."""
+        return self._unexplained < _PROMISING_LOSS
+
+    @property
+    def _unexplained(self) -> float:
+        return self.members[0].loss - float(np.mean((self.points.error / self.points.scale) ** 2))
+
+    @property
+    def _schedule(self) -> Schedule:
+        growth = np.clip(_NOISY_LOSS / self.members[0].loss, 1, _MOST_GROWTH)
+        return self._usual._replace(hops=self._usual.hops * growth)
 
     @property
     def prior(self) -> Prior:
@@ -144,22 +180,6 @@ class Search:
             is_redrawn = np.argsort(np.argsort(distance + draws[0])) < self.generator.integers(3, 8)
         elements[circuit.offsets] = np.where(is_redrawn, draws[1], offsets)
         return elements
-
-    def _test_added_junctions(self, plain: Model, schedule: Schedule) -> None:
-        """Let the best members descend with and without them; keep the simpler if it will do."""
-        tried = [member.elements for member in self.members[: max(self.size // 2, 1)]]
-        kept = ~self.model.is_added
-        without = replace(self, model=plain, centre=self.centre[kept])
-        stripped = without._descents([elements[kept] for elements in tried], schedule)
-        whole = self._descents(tried, schedule)
-        ratio = np.mean([one.loss for one in stripped]) / np.mean([one.loss for one in whole])
-        logger.debug("Without the added junctions the loss is %.2f times as high.", ratio)
-        if ratio > _WORTH_ADDING:
-            self.members = self._best([*self.members, *whole])
-            return
-        # The others are ranked last until they have descended on this network.
-        rest = [Candidate(1e3, member.elements[kept]) for member in self.members[len(tried) :]]
-        self.model, self.centre, self.members = plain, without.centre, self._best(stripped + rest)
 
 
 def descent_cost(circuit: Circuit, points: Points, schedule: Schedule) -> float:

@@ -15,7 +15,7 @@ _SCANNED_POINTS = 96
 # Factors on all capacitances, and further ones on those to the substrate.
 _SCANNED_FACTORS = tuple(product(2.0 ** np.arange(-4, 4.1, 0.5), (1.0, 5.0)))
 _UNIFORM = Schedule(rounds=30, hops=8, rate=(0.6, 0.1))
-_BLIND = Schedule(rounds=60, hops=6, rate=(0.4, 0.08), stiffness=4.0, blind=True)
+_BLIND = Schedule(rounds=60, hops=6, rate=(0.4, 0.08), stiffness=(4.0, 2.0), blind=True)
 
 
 def first_fit(model: Model, points: Points, blind: bool, generator: np.random.Generator) -> Floats:
