@@ -78,7 +78,7 @@ def _arrays(survey: nanotwin.Result) -> tuple[dict[str, Floats], Floats, Floats]
     return voltages, *(np.array([row[key] for row in rows]) for key in ("current", "current_error"))
 
 
-def _element_residuals(fitted: PerElementResult, chip: nanotwin.Twin) -> list[float]:
+def element_residuals(fitted: PerElementResult, chip: nanotwin.Twin) -> list[float]:
     """Return how many errors each determined element lies from the truth."""
     truth = dict(zip(Model(chip.network).names, elements_of(chip.network), strict=True))
     return [
@@ -112,7 +112,7 @@ def score(seed: int, points: int, options: argparse.Namespace) -> Score:
         fitted.holdout.uniform_miss,
         float(np.mean(np.abs(found.current - measured) <= 2 * found.current_error)),
         cpu,
-        [] if seed % 2 else _element_residuals(fitted, chip),
+        [] if seed % 2 else element_residuals(fitted, chip),
     )
     print(
         f"chip {seed} ({'scattered' if seed % 2 else 'lattice'}), {points} points, {cpu:.0f} s: "

@@ -13,7 +13,14 @@ import numpy as np
 
 import nanotwin
 from instruments.virtual import VirtualLab
-from validation.chip_fit import RANGE, TEMPERATURE, add_fit_options, fit, hidden_chip
+from validation.chip_fit import (
+    RANGE,
+    TEMPERATURE,
+    add_fit_options,
+    element_residuals,
+    fit,
+    hidden_chip,
+)
 
 
 def main() -> None:
@@ -43,7 +50,11 @@ def main() -> None:
             for number, sine in enumerate(sines)
         ]
         fitted = fit(survey, options, f"loop_{options.chip}")
-    print(fitted, "\nTHD measured      predicted         difference in errors")
+    print(fitted)
+    if options.chip % 2 == 0:
+        off = np.abs(element_residuals(fitted, chip))
+        print(f"{np.sum(off <= 2)} of {len(off)} determined elements lie within two errors.")
+    print("THD measured      predicted         difference in errors")
     differences, residuals = [], []
     for sine, row in zip(sines, measured, strict=True):
         twin = nanotwin.run(
@@ -54,8 +65,9 @@ def main() -> None:
         both = "    ".join(f"{each['thd']:.3f} +- {each['thd_error']:.3f}" for each in (row, twin))
         print(f"{both}    {residuals[-1]:+.1f}", flush=True)
     relative = np.nanmedian(np.abs(differences) / [row["thd"] for row in measured])
+    signed = np.nanmedian(np.divide(differences, [row["thd"] for row in measured]))
     print(
-        f"Median difference {relative:.0%} of the measured THD; "
+        f"Median difference {relative:.0%} of the measured THD ({signed:+.0%} with its sign); "
         f"{np.sum(np.abs(residuals) <= 2)} of {len(sines)} within two errors."
     )
 
