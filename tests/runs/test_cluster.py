@@ -12,6 +12,7 @@ import nanotwin
 from nanotwin.cluster import open_mapper
 from protocols.errors import DeviceError, InputError
 from tests.calibration.chips import CAPACITANCES, chip, curves
+from tests.per_element.chip import QUICKEST, START, measure, write_table
 from tests.runs.toy import assert_same_points
 
 dask = pytest.importorskip("dask")
@@ -65,6 +66,16 @@ def test_a_calibration_equals_the_local_one(cluster, client):
     spread = nanotwin.calibrate(**options, scheduler=cluster.scheduler_address)
 
     assert spread.to_dict() == nanotwin.calibrate(**options, workers=2).to_dict()
+
+
+@pytest.mark.pinned_seed
+def test_a_fit_of_every_element_equals_the_local_one(cluster, client, tmp_path):
+    table = write_table(tmp_path / "few.csv", *measure(60, 3))
+    options = QUICKEST | {"workers": None, "scheduler": cluster.scheduler_address}
+
+    spread = nanotwin.calibrate(table, START, **options)
+
+    assert spread.twin.settings() == nanotwin.calibrate(table, START, **QUICKEST).twin.settings()
 
 
 def test_results_keep_their_order_and_few_tasks_are_in_flight(cluster, client):
