@@ -27,7 +27,7 @@ PILOT_SETS = 12
 _MARGIN = 0.75
 # "auto" goes on to this precision, as far as so many first looks a set will take it.
 _FINE_PRECISION = 0.05
-_CHEAP_LOOKS = 7
+_CHEAP_LOOKS = 5
 # Beyond those looks it stops at this noise, which is about that of 1 % in A_1. Controls that do
 # nothing would otherwise use up the budget of every set.
 _FINEST_NOISE = 0.03
