@@ -47,7 +47,7 @@ class Spectrum:
     systematic
         An error of every harmonic that averaging does not lower, as a share of A_1.
     noise_share
-        The share of the replicas' variance that is taken out of powers.
+        That of the trace: see `analysis.noise.noise_share`.
     """
 
     offsets: Floats
@@ -87,7 +87,7 @@ class Spectrum:
     @cached_property
     def has_fundamental(self) -> bool:
         """Whether A_1 stands clear of the noise, so that ratios to it mean something."""
-        noise = math.sqrt(self.noise_share * noise_power(_parts(self.phasors[:, :1]))[0])
+        noise = math.sqrt(noise_power(_parts(self.phasors[:, :1]), self.noise_share)[0])
         rounding = _ROUNDING * max(np.abs(self.phasors[0]).max(), abs(self.offsets[0]))
         smallest = np.abs(self.phasors[:, 0]).min()
         return bool(abs(self.phasors[0, 0]) > SIGNIFICANCE * noise and smallest > rounding)
@@ -106,7 +106,7 @@ class Spectrum:
         """The THD that noise alone would show if it were not subtracted."""
         if len(self.phasors) < 3 or self.phasors.shape[1] < 2 or not self.has_fundamental:
             return math.nan
-        noise = self.noise_share * noise_power(_parts(self.phasors[:, 1:]))[0]
+        noise = noise_power(_parts(self.phasors[:, 1:]), self.noise_share)[0]
         return math.sqrt(noise) / float(abs(self.phasors[0, 0]))
 
     @property

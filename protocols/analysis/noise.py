@@ -42,9 +42,10 @@ def systematic_share(trace: Trace) -> float:
 
 
 def noise_share(trace: Trace) -> float:
-    """Return the share of a trace's variance that is noise on its mean, and so inflates squares.
+    """Return the variance of a trace's noise over that which its batches show.
 
-    It is below 1 for a fitted twin, whose errors also say how far the chip may be from that mean.
+    It is not 1 for a fitted twin, which spreads out two batches of each member so that its errors
+    say how far the chip may be from their mean.
     """
     return float(trace.details.get("noise_share", 1.0))
 
@@ -77,12 +78,16 @@ def upper_bound(estimate: Estimate) -> float | None:
     return float(abs(estimate.value) + margin) if abs(estimate.value) <= margin else None
 
 
-def noise_power(vectors: Floats) -> Floats:
+def noise_power(vectors: Floats, noise_share: float = 1.0) -> Floats:
     """Return the stack of what noise adds to the squared norm of a stack of real vectors.
 
-    A single batch says nothing about its noise, and gives zero.
+    A single batch says nothing about its noise, and gives zero. With a fitted twin's
+    `noise_share`, only what differs between the two batches of a member is noise.
     """
     count = len(vectors) - 1
+    if noise_share != 1:
+        within = np.sum((vectors[1::2] - vectors[2::2]) ** 2)
+        return np.full(count + 1, noise_share * within * (1 - 1 / count) ** 2)
     shifted = vectors[1:] - vectors[1]
     squares = np.sum((shifted - shifted.mean(axis=0)) ** 2, axis=-1)
     whole = squares.sum() * (count - 1) / count
@@ -94,7 +99,7 @@ def noise_power(vectors: Floats) -> Floats:
 
 def signal_power(vectors: Floats, noise_share: float = 1.0) -> Floats:
     """Return the stack of unbiased squared norms, which noise can make negative."""
-    return np.sum(vectors**2, axis=-1) - noise_share * noise_power(vectors)
+    return np.sum(vectors**2, axis=-1) - noise_power(vectors, noise_share)
 
 
 def root_of(power: Floats) -> Estimate:

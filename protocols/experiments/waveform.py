@@ -12,6 +12,7 @@ from protocols.analysis.noise import (
     SIGNIFICANCE,
     mean_and_replicas,
     noise_power,
+    noise_share,
     root_of,
     signal_power,
     systematic_share,
@@ -220,7 +221,7 @@ def _size_and_noise(trace: Trace) -> Estimate:
     The output counts as zero until its power stands clear of the noise.
     """
     response = _weighted_response(trace)
-    size, error = root_of(signal_power(response))
+    size, error = root_of(signal_power(response, noise_share(trace)))
     return Estimate(
         size if size > SIGNIFICANCE * error else 0.0, math.sqrt(noise_power(response)[0])
     )

@@ -8,7 +8,11 @@ import pytest
 from pytest import approx
 
 import nanotwin
+from protocols.analysis.noise import mean_and_replicas, noise_share, signal_power
 from protocols.errors import InputError
+from protocols.stimulus import Observable
+from protocols.trace import Trace
+from twin.members import combined
 from twin.settings import TwinSettings
 
 RATIOS = [1.0, 1.25, 0.8, 1.1]
@@ -53,6 +57,29 @@ def test_disagreement_widens_the_error_of_a_distortion_and_leaves_its_value():
 
     assert wide["thd"] == approx(narrow["thd"], rel=1e-6)
     assert wide["thd_error"] > 2 * narrow["thd_error"] > 0
+
+
+@pytest.mark.parametrize(("noise", "disagreement"), [(0.0, 1.0), (1.0, 0.0), (1.0, 1.0)])
+def test_noise_is_taken_out_of_a_power_and_disagreement_is_not(noise, disagreement):
+    generator, samples, members = np.random.default_rng(5), 4000, 4
+    truths = disagreement * generator.normal(size=(members, samples))
+    traces = [
+        Trace(
+            edges=np.arange(samples + 1.0),
+            drive=np.zeros(samples),
+            batches={Observable.CURRENT: truth + noise * generator.normal(size=(2, samples))},
+            weights=np.ones(2),
+            cost=0.0,
+        )
+        for truth in truths
+    ]
+
+    trace = combined(traces, error_scale=2.0)
+
+    power = signal_power(mean_and_replicas(trace), noise_share(trace))[0] / samples
+    # Five standard errors of the noise's square and of its product with the signal.
+    allowed = 5 * noise * 0.41 / np.sqrt(samples) + 1e-9
+    assert power == approx(np.mean(truths.mean(axis=0) ** 2), abs=allowed)
 
 
 def test_carried_charges_belong_to_the_first_member_alone():

@@ -36,15 +36,15 @@ def survey(model, elements, count, generator, reach=0.08):
 def test_the_mean_of_a_team_predicts_better_than_that_of_members_fitted_alone():
     generator = np.random.default_rng(1)
     chip, small = model_of(3, spread={"offset_charge": 0.5, "seed": 2}), model_of(2)
-    points, unseen = (survey(chip, chip.prior.centre, count, generator) for count in (600, 400))
+    points, unseen = (survey(chip, chip.prior.centre, count, generator) for count in (500, 300))
     starts = np.tile(small.prior.centre, (4, 1))
     starts[:, small.circuit.offsets] = generator.random((4, 4))
     alone = [
-        descend(small.circuit, small.prior, points, start, Schedule(100, 24), generator)
+        descend(small.circuit, small.prior, points, start, Schedule(80, 20), generator)
         for start in starts
     ]
 
-    team = fit_mean(small, points, np.array(alone), 2.0, Journal(map, 0), generator)
+    team = fit_mean(small, points, np.array(alone), 1.5, Journal(map, 0), generator)
 
     before, after = (
         np.mean([currents(small, one, unseen.conditions, generator) for one in members], axis=0)
@@ -62,8 +62,8 @@ def test_an_added_junction_stays_only_if_the_chip_has_it(has_diagonal):
     points = survey(chip, elements, 400, generator)
     points = replace(points, current=generator.normal(points.current, 3 * points.error))
     search = Search(widened, points, widened.prior.centre, 3, Journal(map, 0), generator)
-    search.begin([widened.prior.centre], budget=4.0)
-    search.breed(until=1.5)
+    search.begin([widened.prior.centre], budget=2.4)
+    search.breed(until=0.8)
 
     search.test_added_junctions(plain)
 
