@@ -81,6 +81,7 @@ _OWN_AVERAGING = ("precision", "repeats", "periods")
 _VOLUME_PRECISIONS = (0.001, 0.5)
 # A forecast takes a pilot at no more than so many frequencies and temperatures.
 _MOST_FORESEEN = 3
+# Each set of such a pilot may spend one in so many parts of the forecast's time.
 _SHARES_OF_PATIENCE = 8
 
 
@@ -144,10 +145,11 @@ class ControlSweep(Referenced, SineDriven):
     @model_validator(mode="after")
     def _settle_the_averaging(self) -> Self:
         given = [key for key in _OWN_AVERAGING if getattr(self, key) is not None]
+        stated = self.model_fields_set
         if isinstance(self.volume_precision, float):
             if rivals := [key for key in given if key != "periods"]:
                 raise ValueError(f"give either volume_precision or {rivals[0]}, not both")
-        elif given or self.model_fields_set & {"budget", "volume_precision"} == {"budget"}:
+        elif given or ("budget" in stated and "volume_precision" not in stated):
             # Written past pydantic, so that `replace` does not take it for a key that was given.
             vars(self)["volume_precision"] = None
         return self
@@ -180,6 +182,8 @@ class ControlSweep(Referenced, SineDriven):
             of_references = yield from averaging.plan(stretch, of_references)
 
     def envelope(self, capabilities: Capabilities) -> Iterator[Stimulus]:
+        if self._averaging(capabilities) is None:
+            return super().envelope(capabilities)
         return (request.stimulus for request in next(super().plan(capabilities)))
 
     def as_started(self, stored: Mapping[str, Any]) -> Self:
@@ -268,9 +272,9 @@ class ControlSweep(Referenced, SineDriven):
 
     def _precision_warnings(self, volumes: Row, name: str) -> list[str]:
         # The averaging aims at the chip's own features, where the set-up's share is stated.
+        prefix = "corrected_" if "corrected_radius" in volumes else ""
         share, excess, error = (
-            volumes.get(f"corrected_{key}", volumes[key])
-            for key in ("noise_share", "noise_excess", "noise_excess_error")
+            volumes[prefix + key] for key in ("noise_share", "noise_excess", "noise_excess_error")
         )
         if self.volume_precision == "auto":
             if share > MOST_NOISE_SHARE:
