@@ -69,6 +69,7 @@ def test_a_calibration_equals_the_local_one(cluster, client):
 
 
 @pytest.mark.pinned_seed
+@pytest.mark.pinned_seed
 def test_a_fit_of_every_element_equals_the_local_one(cluster, client, tmp_path):
     table = write_table(tmp_path / "few.csv", *measure(60, 3))
     options = QUICKEST | {"workers": None, "scheduler": cluster.scheduler_address}
