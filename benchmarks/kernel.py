@@ -17,6 +17,7 @@ import numpy as np
 from benchmarks.baseline import baseline_harmonics, fourier_basis
 from protocols.signals import Sinusoid
 from protocols.stimulus import Observable, Stimulus
+from protocols.trace import Trace
 from twin.device import Twin
 
 HARMONICS = 9
@@ -33,11 +34,14 @@ class Case(NamedTuple):
     periods: int
     repeats: int
     control_sets: int
+    control_range: float = 2.0  # thresholds
 
 
 CASES = {
     "L9": Case(9, 26e6, 0.1, 100, 32, 8),
     "L15": Case(15, 8.4e6, 0.1, 40, 32, 4),
+    "L9wide": Case(9, 26e6, 0.1, 50, 32, 4, control_range=5.0),
+    "L15wide": Case(15, 8.4e6, 0.1, 20, 32, 3, control_range=5.0),
     "4.2K": Case(9, 26e6, 4.2, 100, 32, 4),
     "77K": Case(9, 26e6, 77.0, 5, 16, 3),
     "L3": Case(3, 162e6, 0.1, 1000, 32, 8),
@@ -50,7 +54,8 @@ def stimuli(case: Case, threshold: float, run: int = 0) -> list[Stimulus]:
     edges = np.linspace(0, 1 / case.frequency, SLICES + 1)
     dropped = case.periods // 5
     counts = {"settle_cycles": dropped, "cycles": case.periods - dropped, "repeats": case.repeats}
-    controls = np.random.default_rng(1).uniform(-2, 2, (case.control_sets, 6)) * threshold
+    widest = case.control_range * threshold
+    controls = np.random.default_rng(1).uniform(-widest, widest, (case.control_sets, 6))
     return [Stimulus.on_input(drive, edges, levels, draw=(run,), **counts) for levels in controls]
 
 
@@ -75,6 +80,37 @@ def spread(runs: np.ndarray, digits: int = 1) -> str:
     return f"{f'{median} ({low} to {high})':>{WIDTH}}"
 
 
+def print_titles(titles: tuple[str, ...]) -> None:
+    print(f"{'case':8}", *(f"{title:>{WIDTH}}" for title in titles))
+
+
+def print_row(name: str, runs: list[np.ndarray], digits: int) -> None:
+    *ratios, misfits = np.transpose(runs)
+    print(f"{name:8}", *(spread(ratio, digits) for ratio in ratios), spread(misfits, 2), flush=True)
+
+
+def harmonics_of(trace: Trace) -> np.ndarray:
+    return trace.batches[Observable.CURRENT] @ fourier_basis(SLICES, HARMONICS)
+
+
+def variances(batches: np.ndarray) -> np.ndarray:
+    """Return the variance of all harmonics together, and that of the first."""
+    each = batches.var(axis=0, ddof=1)
+    return np.array([each.sum(), each[0]])
+
+
+def misfit(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """Return chi^2/n between the mean harmonics of equally many batches."""
+    variance = (ours.var(axis=0, ddof=1) + theirs.var(axis=0, ddof=1)) / len(ours)
+    return np.mean(abs(ours.mean(axis=0) - theirs.mean(axis=0)) ** 2 / variance)
+
+
+def over_sets(rows: list[list[float]]) -> np.ndarray:
+    """Return the geometric mean of each figure, and the plain mean of the last: the misfit."""
+    ratios, misfits = np.split(np.array(rows), [-1], axis=1)
+    return np.append(np.exp(np.log(ratios).mean(axis=0)), misfits.mean())
+
+
 def one_run(twin: Twin, case: Case, run: int) -> np.ndarray:
     """Return the figures of `TITLES`."""
     rows = []
@@ -84,17 +120,11 @@ def one_run(twin: Twin, case: Case, run: int) -> np.ndarray:
         theirs, baseline = timed(
             time.process_time, baseline_harmonics, twin, stimulus, HARMONICS, seed
         )
-        ours = (before + mean_time(twin, stimulus)) / 2
-        mine = trace.batches[Observable.CURRENT] @ fourier_basis(SLICES, HARMONICS)
-        variances = mine.var(axis=0, ddof=1), theirs.var(axis=0, ddof=1)
-        misfit = abs(mine.mean(axis=0) - theirs.mean(axis=0)) ** 2 * len(mine) / sum(variances)
-        speed = baseline / ours
-        equal_error = speed * variances[1].sum() / variances[0].sum()
-        equal_first = speed * variances[1][0] / variances[0][0]
-        step = ours / trace.details["steps"] * 1e9
-        rows.append((speed, equal_error, equal_first, step, misfit.mean()))
-    ratios, misfits = np.split(np.array(rows), [-1], axis=1)
-    return np.append(np.exp(np.log(ratios).mean(axis=0)), misfits.mean())
+        seconds, ours = (before + mean_time(twin, stimulus)) / 2, harmonics_of(trace)
+        speed, step = baseline / seconds, seconds / trace.details["steps"] * 1e9
+        equal_error = speed * variances(theirs) / variances(ours)
+        rows.append([speed, *equal_error, step, misfit(ours, theirs)])
+    return over_sets(rows)
 
 
 def compare(name: str, case: Case, runs: int) -> None:
@@ -103,8 +133,7 @@ def compare(name: str, case: Case, runs: int) -> None:
     warm_up = first.replace(cycles=1, settle_cycles=0, repeats=1)
     twin.acquire(warm_up)
     baseline_harmonics(twin, warm_up, HARMONICS, 0)
-    *ratios, misfit = np.array([one_run(twin, case, run) for run in range(runs)]).T
-    print(f"{name:6}", *map(spread, ratios), spread(misfit, 2), flush=True)
+    print_row(name, [one_run(twin, case, run) for run in range(runs)], digits=1)
 
 
 def two_cores(runs: int) -> None:
@@ -126,7 +155,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join([*CASES, "cores"]))
     parser.add_argument("--runs", type=int, default=3)
     options = parser.parse_args()
-    print("case  ", *(f"{title:>{WIDTH}}" for title in TITLES))
+    print_titles(TITLES)
     for name in options.cases or [*CASES, "cores"]:
         two_cores(options.runs) if name == "cores" else compare(name, CASES[name], options.runs)
 
