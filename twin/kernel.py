@@ -42,6 +42,9 @@ _LEAST_BOUND = 2.0**-80
 _SURE_GAIN = 0.3
 _LOG_2 = np.float32(math.log(2))
 _ARTANH_SERIES = tuple(np.float32(2 / order) for order in (9, 7, 5, 3, 1))
+_EXPM1_SERIES = tuple(
+    tuple(1 / math.factorial(lowest + step) for step in range(4)) for lowest in (9, 5, 1)
+)
 
 Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
@@ -153,7 +156,7 @@ class _Walker(NamedTuple):
     shared_barrier: Singles  # the same, for all but the first of them
     sums: Singles
     randoms: Singles
-    exact: Floats
+    exact: Floats  # (junctions,): scratch
     surprise: Singles  # (samples or 0, watched + LANES): of the present group, over conductance
     watched_conductance: Singles
     filed_flow: Floats  # (samples or 0, 2): the batch's flow before that group
@@ -437,14 +440,38 @@ def _draw(counter: Any, randoms: Singles) -> Any:
     return counter
 
 
+@_inlined
+def _cubic(terms: tuple[float, ...], x: float, square: float) -> float:
+    return (terms[0] + terms[1] * x) + (terms[2] + terms[3] * x) * square
+
+
+@_inlined
+def _expm1(x: float) -> float:
+    """Return exp(x) - 1 to 1e-12 for |x| up to `_FROZEN`, with no call, so it can be vectorised."""
+    halvings = np.rint(x * (1 / math.log(2)))
+    rest = x - halvings * math.log(2)
+    square = rest * rest
+    fourth = square * square
+    # Four terms at a time, so that fewer wait for each other.
+    high, middle, low = _EXPM1_SERIES
+    series = _cubic(high, rest, square) * fourth + _cubic(middle, rest, square)
+    series = series * fourth + _cubic(low, rest, square)
+    power = np.int64(np.int64(np.int32(halvings) + 1023) << 52).view(np.float64)
+    return power * series * rest + (power - 1)
+
+
+@_inlined
+def _rate(gain: float, thermal_voltage: float) -> float:
+    is_frozen = abs(gain) >= _FROZEN * thermal_voltage
+    rate = gain / -_expm1(1.0 if is_frozen else gain * (-1 / thermal_voltage))
+    rate = thermal_voltage if gain == 0.0 else rate
+    return max(gain, 0.0) if is_frozen else rate
+
+
 @_jit
 def orthodox_rate(gain: float, thermal_voltage: float) -> float:
     """Return the tunnelling rate times e R, in V, for an energy gain over e in V."""
-    if abs(gain) >= _FROZEN * thermal_voltage:
-        return max(gain, 0.0)
-    if gain == 0.0:
-        return thermal_voltage
-    return gain / -math.expm1(-gain / thermal_voltage)
+    return _rate(gain, thermal_voltage)
 
 
 @_private()
@@ -466,7 +493,7 @@ def _linear_bound(thermal_voltage: float, junctions: int) -> _Bound:
     A rate is convex in x and never rises faster than x, so it stays below this corner.
     """
     corner = math.log(10 * junctions) * thermal_voltage
-    floor = max(2 * orthodox_rate(-corner, thermal_voltage), _LEAST_BOUND)
+    floor = max(2 * _rate(-corner, thermal_voltage), _LEAST_BOUND)
     return True, np.float32(corner + floor), np.float32(floor)
 
 
@@ -507,14 +534,21 @@ def _voltage_now(voltage: Singles, slices: Slices, index: Any, junction: Any, pa
 
 
 @_private(_nrt=False)
-def _ohmic_flow(voltage: Singles, tables: Tables, slices: Slices, index: int, part: float) -> float:
+def _ohmic_flow(tables: Tables, slices: Slices, walker: _Walker, part: float) -> float:
     """Return the expected rate at which hops send charge to the output, by its ohmic shares."""
+    exact, thermal = walker.exact, slices.thermal_voltage
+    for junction in range(len(exact)):
+        exact[junction] = walker.voltage[junction]
+    for electrode in range(len(slices.pull)):
+        stray, pull = _stray(slices, walker.state[0].index, electrode, part), slices.pull[electrode]
+        for junction in range(len(exact)):
+            exact[junction] += stray * pull[junction]
+    for junction in range(len(exact)):
+        now, barrier = exact[junction], tables.barrier[junction]
+        exact[junction] = _rate(now - barrier, thermal) - _rate(-now - barrier, thermal)
     flow = 0.0
-    for junction in range(len(voltage)):
-        now = _voltage_now(voltage, slices, index, junction, part)
-        net = orthodox_rate(now - tables.barrier[junction], slices.thermal_voltage)
-        net -= orthodox_rate(-now - tables.barrier[junction], slices.thermal_voltage)
-        flow += net * tables.conductance[junction] * tables.hop_charge[2 * junction, 2]
+    for junction in range(len(exact)):
+        flow += exact[junction] * tables.conductance[junction] * tables.hop_charge[2 * junction, 2]
     return flow
 
 
@@ -686,7 +720,7 @@ def _try_candidate(job: _Job, walker: _Walker) -> None:
     state.steps += 1
     state.until_chore -= 1
     if state.until_chore == 0 and slices.probe_interval and state.cycle >= 0:
-        rate = _ohmic_flow(voltage, tables, slices, np.int64(state.index), part)
+        rate = _ohmic_flow(tables, slices, walker, part)
         state.expected += rate * job.chore_interval / state.total
 
     # Trying the likelier direction first lets the CPU start the sweep early.
@@ -698,11 +732,13 @@ def _try_candidate(job: _Job, walker: _Walker) -> None:
     if state.watching:
         _count_surprise(job, walker, sign, np.float32(gain), accepted)
     if not accepted and mark > 0:
-        likelier = strength * orthodox_rate(gain, thermal)
-        accepted = mark < likelier
+        # Nor is it below its tangents, here at 0 and at 2 kT to either side.
+        tangents = max(thermal + gain / 2, 0.7239 * thermal + gain / 2 + 0.2944 * abs(gain))
+        accepted = mark < strength * tangents
         if not accepted:
-            reverse = orthodox_rate(-now - tables.barrier[junction], thermal)
-            accepted, sign = mark < likelier + strength * reverse, -sign
+            likelier = strength * _rate(gain, thermal)
+            reverse = strength * _rate(-now - tables.barrier[junction], thermal)
+            accepted, sign = mark < likelier + reverse, sign if mark < likelier else -sign
     bounds = (tables.conductance, walker.sums, len(voltage), job.bound)
     if accepted:
         state.total = _sweep_hop(voltage, walker.lowered, tables.kick, junction, sign, *bounds)

@@ -148,7 +148,7 @@ class CompiledNetwork:
     def probe_interval(self, temperature: float) -> int:
         """Return the candidates between two probes of all rates; 0 where counting is better."""
         # An odd interval cannot lock onto hops that go back and forth.
-        return max(len(self._barrier), 7) | 1 if self._warmth(temperature) > _WARM else 0
+        return max(len(self._barrier) // 2, 7) | 1 if self._warmth(temperature) > _WARM else 0
 
     def is_thermal(self, temperature: float) -> bool:
         """Return whether heat matters enough for most candidates to need an exponential."""

@@ -23,7 +23,7 @@ _FEWEST_REPEATS = 8
 _MOST_VALUES_IN_A_BATCH = 2**18
 # Fewer kernel steps, in all or in one sample of a group, do not repay the bookkeeping.
 _FEWEST_STEPS = 100_000
-_FEWEST_STEPS_IN_A_GROUP = 24
+_FEWEST_STEPS_IN_A_GROUP = 40
 # One observation is one sample of one group. These counts are for each watched junction.
 _FEWEST_OBSERVATIONS = 8
 _AMPLE_OBSERVATIONS = 200

@@ -238,3 +238,12 @@ def test_rates_obey_detailed_balance(gain_in_kt):
     forward, backward = (kernel.orthodox_rate(sign * gain_in_kt * 1e-3, 1e-3) for sign in (1, -1))
     assert forward / backward == pytest.approx(np.exp(gain_in_kt), rel=1e-9, abs=0)
     assert forward - backward == pytest.approx(gain_in_kt * 1e-3, rel=1e-6, abs=0)
+
+
+def test_rates_follow_their_formula_at_every_gain():
+    sizes = np.geomspace(1e-200, 699, 3000)
+    in_kt = np.concatenate([-sizes, sizes, np.linspace(-40, 40, 2000)])
+    rates = [kernel.orthodox_rate(gain * 1e-3, 1e-3) for gain in in_kt]
+    assert rates == pytest.approx(1e-3 * in_kt / -np.expm1(-in_kt), rel=1e-12, abs=0)
+    assert kernel.orthodox_rate(0.0, 1e-3) == 1e-3
+    assert [kernel.orthodox_rate(gain, 0.0) for gain in (-1.0, 0.0, 1.0)] == [0, 0, 1]
