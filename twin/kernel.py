@@ -42,6 +42,7 @@ _LEAST_BOUND = 2.0**-80
 _SURE_GAIN = 0.3
 _LOG_2 = np.float32(math.log(2))
 _ARTANH_SERIES = tuple(np.float32(2 / order) for order in (9, 7, 5, 3, 1))
+# (exp(x) - 1) / x, as three cubics from the highest powers down.
 _EXPM1_SERIES = tuple(
     tuple(1 / math.factorial(lowest + step) for step in range(4)) for lowest in (9, 5, 1)
 )
@@ -355,24 +356,6 @@ def _sweep_promise(  # type: ignore[no-untyped-def]
     pair = (types.float32,) * 2
     kinds = (surprise, types.intp, voltage, barrier, watched, types.intp, *pair)
     return types.none(*kinds), generate
-
-
-@intrinsic
-def _prefetch(typing, array, start):  # type: ignore[no-untyped-def]
-    """Ask for the beginning of a row; the CPU then fetches the rest in time by itself."""
-
-    def generate(*request: Any) -> Any:
-        code = _Vectors(*request)
-        build, (array, start), word = code.build, code.arguments, ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        fetch = cgutils.get_or_insert_function(build.module, kind, "llvm.prefetch.p0")
-        for line in range(4):
-            address = build.gep(array, [build.add(start, start.type(line * LANES))])
-            build.call(
-                fetch, [build.bitcast(address, cgutils.voidptr_t), word(0), word(3), word(1)]
-            )
-
-    return types.none(array, types.uint64), generate
 
 
 @intrinsic
@@ -804,12 +787,11 @@ def _step(job: _Job, walker: _Walker) -> bool:
 
 
 @_inlined
-def _choose(job: _Job, walker: _Walker) -> None:
+def _choose(walker: _Walker) -> None:
     """Draw the junction of the next candidate."""
     state = walker.state[0]
     mark = walker.randoms[0, state.drawn] * state.total
     state.junction, state.mark = _select(walker.sums, np.uint64(len(walker.voltage)), mark)
-    _prefetch(job.tables.kick, state.junction * np.uint64(len(walker.voltage)))
 
 
 @_inlined
@@ -834,9 +816,9 @@ def _walk(job: _Job, first: _Walker, second: _Walker, most_steps: int, stop: Int
             second_busy = second_busy and _step(job, second)
             # In this order, nothing has to wait for what comes just before it.
             if first_busy:
-                _choose(job, first)
+                _choose(first)
             if second_busy:
-                _choose(job, second)
+                _choose(second)
             if first_busy:
                 _count_promise(job, first)
             if second_busy:
