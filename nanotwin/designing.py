@@ -19,12 +19,13 @@ def design(
     resistance: str | float = "25 MOhm",
     temperature: str | float = "0.1 K",
     uniform: bool = False,
+    disordered: bool = False,
     seed: int = 0,
     out: Path | str | None = None,
     workers: int | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Design:
-    """Propose a lattice size, an oxide and a disorder, and confirm them by simulation.
+    """Propose a lattice size and an oxide, and confirm them by simulation.
 
     Quantities are text with a unit, or floats in SI units. If no network meets the needs, the
     result holds the nearest one and its `meets_needs` is false.
@@ -39,8 +40,8 @@ def design(
         The time in which a fading memory fades, or the least time that a persistent one lasts.
     resistance, temperature
         Of the junctions; taken as given.
-    uniform
-        Propose no disorder.
+    uniform, disordered
+        Propose only networks without disorder, or only with. By default disorder is a last resort.
     seed
         Fixes the layout of the disorder and the noise, and so the design.
     out
@@ -57,6 +58,7 @@ def design(
         resistance=resistance,
         temperature=temperature,
         uniform=uniform,
+        disordered=disordered,
         seed=seed,
     )
     if out is not None:

@@ -16,7 +16,7 @@ from twin.design.needs import (
     MEMORY_TIME_FACTOR,
     RESISTANCE_RANGE,
 )
-from twin.design.rules import JUNCTION_CAPACITANCE, PARTICLES
+from twin.design.rules import FINDINGS, JUNCTION_CAPACITANCE, PARTICLES
 from twin.device import Twin
 from twin.field import oxide_thickness_for
 
@@ -58,6 +58,8 @@ class Design:
         page = Page("Design")
         page.text(self.verdict)
         page.facts(self.facts())
+        for note in self.notes:
+            page.text(note)
         page.warnings(self.warnings)
         return page.html(fragment=True)
 
@@ -68,6 +70,11 @@ class Design:
             return "This design meets the needs in simulation."
         opening = f"No design meets these needs ({self._networks_tried} simulated)."
         return " ".join([opening, *self._shortfalls(), *self._remedy()])
+
+    @property
+    def notes(self) -> list[str]:
+        """What the twin showed of the paper's rules on frequency and disorder."""
+        return list(FINDINGS)
 
     @property
     def warnings(self) -> list[str]:
@@ -97,10 +104,7 @@ class Design:
                 f"(screening length {self._screening_length:.1f} particles)"
             )
         if candidate.contrast != 1:
-            disorder = (
-                f"contrast {candidate.contrast:g} on a third of the junctions "
-                "(its gain in V_eff was not simulated)"
-            )
+            disorder = f"contrast {candidate.contrast:g} on a third of the junctions"
         facts = {
             "lattice": f"{candidate.lattice} x {candidate.lattice}",
             "substrate capacitance": f"{candidate.substrate_capacitance * 1e18:g} aF",
@@ -143,6 +147,7 @@ class Design:
             **_figures(trial),
             "other_layouts": [_figures(layout) for layout in self._layouts],
             "networks_tried": self._networks_tried,
+            "notes": self.notes,
             "warnings": self.warnings,
         }
 

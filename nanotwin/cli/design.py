@@ -1,6 +1,7 @@
 """`nanotwin design`: propose a network and write its twin file."""
 
 from pathlib import Path
+from textwrap import fill
 from typing import Literal
 
 from nanotwin.cli import FAILURE, output
@@ -14,6 +15,7 @@ def command(
     resistance: str = "25 MOhm",
     temperature: str = "0.1 K",
     uniform: bool = False,
+    disordered: bool = False,
     seed: int = 0,
     out: Path | None = None,
     workers: int | None = None,
@@ -36,7 +38,9 @@ def command(
     temperature
         The operating temperature.
     uniform
-        Propose no disorder.
+        Propose no disorder, not even as a last resort.
+    disordered
+        Propose only networks with disorder, as the paper advises.
     seed
         Fixes the layout of the disorder and the noise.
     out
@@ -58,6 +62,7 @@ def command(
             resistance=resistance,
             temperature=temperature,
             uniform=uniform,
+            disordered=disordered,
             seed=seed,
             out=out,
             workers=workers,
@@ -68,6 +73,7 @@ def command(
     else:
         output.print_text(f"{proposal.verdict}\n")
         output.print_facts(proposal.facts(), "" if proposal.meets_needs else "The nearest design")
+        output.print_text("\n".join(fill(note, 100) for note in proposal.notes))
     output.print_warnings(proposal.warnings)
     if not proposal.meets_needs:
         output.print_note("No design meets the needs, so no twin file was written.")

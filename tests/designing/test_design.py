@@ -18,6 +18,7 @@ def measured(twin, **pulse_keys):
 def test_command_writes_a_twin_that_keeps_its_promise(tmp_path, capsys):
     out = tmp_path / "my twin é.toml"
     needs = ["--frequency", "26 MHz", "--memory", "persistent", "--memory-time", "1 ms"]
+    needs += ["--disordered"]
 
     assert main(["design", *needs, "--out", str(out), "--json", "--workers", "1"]) == 0
 
@@ -36,7 +37,7 @@ def test_command_writes_a_twin_that_keeps_its_promise(tmp_path, capsys):
 
 
 def test_fading_design_follows_the_resistance():
-    proposal = nanotwin.design("400 kHz", "fading", resistance="2.5 GOhm", uniform=True, workers=1)
+    proposal = nanotwin.design("400 kHz", "fading", resistance="2.5 GOhm", workers=1)
 
     cutoff, memory = measured(proposal.twin, width="10.24 us")
 
@@ -54,10 +55,16 @@ def test_impossible_needs_give_the_nearest_design_and_a_remedy_that_works(tmp_pa
 
     printed = capsys.readouterr().out
     assert "No design meets" in printed and "The nearest design" in printed
+    assert "go slower" in printed and "no gain in V_eff" in " ".join(printed.split())
     assert not out.exists()
     resistance = re.search(r"resistance of (\S+ \w+)", printed)[1]
     retry = nanotwin.design("1 GHz", "persistent", resistance=resistance, uniform=True, workers=1)
     assert retry.meets_needs
+
+
+def test_a_network_cannot_be_both_uniform_and_disordered():
+    with pytest.raises(nanotwin.InputError, match="exclude each other"):
+        nanotwin.design("26 MHz", "fading", uniform=True, disordered=True)
 
 
 def test_an_existing_file_is_refused_before_any_simulation(tmp_path, mocker):

@@ -25,21 +25,35 @@ def find(monkeypatch):
     return run
 
 
-def test_the_rules_first_choice_is_taken_if_it_works(find):
-    best = find(lambda trial: {})
+@pytest.mark.parametrize("frequency", [9e6, 15e6, 26e6, 40e6])
+@pytest.mark.parametrize("disordered", [False, True])
+def test_disorder_is_proposed_only_on_request(find, frequency, disordered):
+    best = find(lambda trial: {}, frequency=frequency, disordered=disordered)
 
     assert best.meets_needs and best.stage is Stage.CONFIRMED
-    assert best.candidate.contrast == 4
+    assert (best.candidate.contrast > 1) == disordered
+
+
+@pytest.mark.parametrize("uniform", [False, True])
+def test_disorder_is_the_last_resort_unless_it_is_ruled_out(find, uniform):
+    def only_disorder_fades(trial):
+        return {"memory": "persistent"} if trial.candidate.contrast == 1 else {}
+
+    best = find(only_disorder_fades, uniform=uniform)
+
+    assert best.meets_needs == (best.candidate.contrast > 1) == (not uniform)
 
 
 def test_a_candidate_that_fails_its_confirmation_is_dropped(find):
+    first_choice = find(lambda trial: {}).candidate
+
     def lucky_at_first(trial):
-        fails = trial.candidate.contrast == 4 and trial.stage is Stage.CONFIRMED
+        fails = trial.candidate == first_choice and trial.stage is Stage.CONFIRMED
         return {"memory": "persistent"} if fails else {}
 
     best = find(lucky_at_first)
 
-    assert best.meets_needs and best.candidate.contrast != 4
+    assert best.meets_needs and best.candidate != first_choice
 
 
 def test_a_wanted_memory_time_is_met(find):

@@ -34,6 +34,7 @@ class Needs(Settings):
     resistance: Ohms = 25e6
     temperature: Kelvin = 0.1
     uniform: bool = False
+    disordered: bool = False
     seed: Seed = 0
 
     @field_validator("resistance")
@@ -53,6 +54,12 @@ class Needs(Settings):
                 "Coulomb blockade; test a warmer one with the cutoff and paired_pulse protocols"
             )
         return temperature
+
+    @model_validator(mode="after")
+    def _asks_for_one_kind(self) -> Self:
+        if self.uniform and self.disordered:
+            raise ValueError("uniform and disordered exclude each other; give one, or neither")
+        return self
 
     @model_validator(mode="after")
     def _retention_can_be_simulated(self) -> Self:

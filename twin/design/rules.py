@@ -1,8 +1,9 @@
-"""The three design rules of Mensing, van der Wiel and Heuer, as a list of networks to try.
+"""The design rules of Mensing, van der Wiel and Heuer, as far as they hold on the twin.
 
 1. The lattice size sets the cutoff, which should be the operating frequency.
 2. Memory fades in a lattice within the screening length, and persists in one far beyond it.
-3. Disorder in the junction resistances widens what the controls can do.
+3. Disorder should widen what the controls can do. At a given frequency it does not, and it makes
+   the cutoff differ from chip to chip, so here it is a last resort.
 
 The forecasts here only order the search. Every result comes from a simulation.
 """
@@ -21,9 +22,19 @@ JUNCTION_CAPACITANCE = float(
     mutual_capacitance(PARTICLES.radius, PARTICLES.radius, PARTICLES.gap, PARTICLES.permittivity)
 )
 
+FINDINGS = (
+    "The cutoff is put at your frequency, where the paper's 9 x 9 network has the most nonlinear "
+    "memory. Its V_eff is as large or larger at half the cutoff, and falls steeply above the "
+    "cutoff: if you must deviate, go slower (`nanotwin reproduce frequency`).",
+    "Disorder is proposed only on request, or if no uniform network is found. Against the paper's "
+    "rule, it showed no gain in V_eff when the frequency was kept the same "
+    "(`nanotwin reproduce disorder`).",
+)
+"""What the studies of the same names found; docs/reproduction.md has their figures."""
+
 # Lattice size over screening length, the first choice first; 0 means no substrate.
 _SCREENINGS = {"fading": (1.0, 0.6, 1.5, 2.0, 0.0), "persistent": (3.0, 4.0, 2.4, 5.0, 6.0)}
-_CONTRASTS = (4.0, 2.0, 1.0)
+_CONTRASTS = (4.0, 2.0)
 # More would take under 5 nm of oxide, through which charge leaks to the substrate.
 _MAX_SUBSTRATE_CAPACITANCE = 1.5e-18
 
@@ -62,13 +73,17 @@ class Candidate:
         return resistance * self.contrast ** (1 / 3) * JUNCTION_CAPACITANCE
 
 
-def candidates(needs: Needs) -> list[Candidate]:
-    """Return every network that the rules allow for a kind of memory."""
-    contrasts = enumerate((1.0,) if needs.uniform else _CONTRASTS)
+def candidate_groups(needs: Needs) -> list[list[Candidate]]:
+    """Return the networks that the rules allow, in groups; a later one is a last resort."""
+    uniform = [] if needs.disordered else [_candidates(needs, (1.0,))]
+    return uniform + ([] if needs.uniform else [_candidates(needs, _CONTRASTS)])
+
+
+def _candidates(needs: Needs, contrasts: tuple[float, ...]) -> list[Candidate]:
     screenings = enumerate(_SCREENINGS[needs.memory])
     found = []
     for size, (oxide_rank, screening), (disorder_rank, contrast) in product(
-        SIZES, screenings, contrasts
+        SIZES, screenings, enumerate(contrasts)
     ):
         substrate = float(f"{JUNCTION_CAPACITANCE * (screening / size) ** 2:.2g}")
         if substrate <= _MAX_SUBSTRATE_CAPACITANCE:

@@ -9,9 +9,10 @@ from statistics import median
 
 from twin.design.candidate_run import CandidateRun, Stage
 from twin.design.needs import Needs
-from twin.design.rules import candidates
+from twin.design.rules import candidate_groups
 
-# In the twin's reproducible count of effort, in s, so that a seed fixes the design on any machine.
+# For each group of candidates. It is in the twin's reproducible count of effort, in s, so that a
+# seed fixes the design on any machine.
 _BUDGET = 12.0
 _MAX_STEPS = 70
 _OTHER_LAYOUTS = 5
@@ -28,7 +29,29 @@ def find_best(
     needs: Needs, workers: int | None, progress: Callable[[int, int], None] | None
 ) -> tuple[CandidateRun, int]:
     """Return the best confirmed trial, which may miss the needs, and how many were simulated."""
-    trials = [CandidateRun(candidate, needs) for candidate in candidates(needs)]
+    groups = candidate_groups(needs)
+    finalists: list[CandidateRun] = []
+    tried: list[CandidateRun] = []
+
+    def report(spent: float) -> None:
+        if progress:
+            progress(int(100 * (len(finalists) + spent) / len(groups)), 100)
+
+    for group in groups:
+        best, own = _search(
+            [CandidateRun(candidate, needs) for candidate in group], workers, report
+        )
+        finalists.append(best)
+        tried += own
+        if best.meets_needs:
+            return best, len(tried)
+    return _best(finalists, tried), len(tried)
+
+
+def _search(
+    trials: Sequence[CandidateRun], workers: int | None, report: Callable[[float], None]
+) -> tuple[CandidateRun, list[CandidateRun]]:
+    """Return the best of some trials, confirmed, and all that were simulated."""
     tried: list[CandidateRun] = []
     for step in range(_MAX_STEPS):
         spent = max(sum(trial.cost for trial in tried) / _BUDGET, step / _MAX_STEPS)
@@ -38,14 +61,13 @@ def find_best(
             leader = _best([trial for trial in tried if trial.has_wanted_memory] or [leader], tried)
         if leader.stage is Stage.CONFIRMED or spent >= 1:
             break
-        if progress:
-            progress(int(100 * spent), 100)
+        report(spent)
         if leader.stage is Stage.FORECAST:
             tried.append(leader)
         leader.advance(workers)
     best = _best([trial for trial in tried if trial.stage >= Stage.MEMORY] or tried, tried)
     best.advance_to(Stage.CONFIRMED, workers)
-    return best, len(tried)
+    return best, tried
 
 
 def other_layouts(trial: CandidateRun, workers: int | None) -> list[CandidateRun]:

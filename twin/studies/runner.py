@@ -98,7 +98,7 @@ def averaging_effort(sizes: Sizes, points: int, seconds_at_one_percent: float) -
 
 def sweep_seconds(sizes: Sizes, lattice: int) -> float:
     """Return the rough seconds of one control sweep, from a power law through timed runs."""
-    averaging = 4.0 * max(sizes.control_range / 2, 1) ** 2.8 * (0.01 / sizes.sweep_precision) ** 2
+    averaging = 1.3 * max(sizes.control_range / 2, 1) ** 2.8 * (0.01 / sizes.sweep_precision) ** 2
     each = (lattice / 9) ** 0.5 * (_FIRST_LOOK + min(averaging, sizes.sweep_budget))
     return sizes.configurations * each
 
