@@ -3,7 +3,7 @@
 Run `python -m validation.chip_fit [--chips N] [--points N...] [--budget S] [--lattice L]`.
 Even chips are lattices and odd ones scattered networks; the fit always starts from a lattice. The
 chips are measured with the twin's exact kernel, not with the fit's own. The exit code is 1 unless
-85 to 99 % of all unseen points lie within two stated errors.
+85 to 99 % of all unseen points lie within two errors: the stated one, with that of the point added.
 """
 
 import argparse
@@ -99,25 +99,27 @@ def score(seed: int, points: int, options: argparse.Namespace) -> Score:
     reach = RANGE * options.lattice / 5
     survey = survey_of(chip, points, reach)
     exam = nanotwin.Survey(points=UNSEEN_POINTS, range=reach, seed=1, precision=0.003, budget=0.015)
-    voltages, measured, _ = _arrays(nanotwin.run(exam, chip))
+    voltages, measured, noise = _arrays(nanotwin.run(exam, chip))
     began = time.process_time()
     fitted = fit(survey, options, f"chip_{seed}_{points}")
     cpu = time.process_time() - began
     found = nanotwin.predict(voltages, fitted.twin, workers=options.workers)
+    errors = np.hypot(found.current_error, noise)
     known, *readings = _arrays(survey)
     process = GaussianProcess(np.column_stack(list(known.values())), *readings)
     result = Score(
         miss_of(found.current, measured),
         miss_of(process(np.column_stack(list(voltages.values()))), measured),
         fitted.holdout.uniform_miss,
-        float(np.mean(np.abs(found.current - measured) <= 2 * found.current_error)),
+        float(np.mean(np.abs(found.current - measured) <= 2 * errors)),
         cpu,
         [] if seed % 2 else element_residuals(fitted, chip),
     )
     print(
         f"chip {seed} ({'scattered' if seed % 2 else 'lattice'}), {points} points, {cpu:.0f} s: "
         f"miss {result.miss:.3f} +- {miss_error_of(found.current, measured):.3f} "
-        f"(held out {fitted.holdout.miss:.3f}, Gaussian process "
+        f"(noise of the unseen points {miss_of(measured + noise, measured):.3f}, "
+        f"held out {fitted.holdout.miss:.3f}, Gaussian process "
         f"{result.regression_miss:.3f}, uniform {result.uniform_miss:.2f}), {result.coverage:.0%} "
         f"within two errors, {sum(one.determined for one in fitted.elements)} elements determined, "
         f"{sum(one.added for one in fitted.elements) // 2} junctions added",
