@@ -78,10 +78,10 @@ def test_a_wild_reading_hardly_counts_and_the_few_open_points_of_a_blocked_chip_
     wild = points.current.copy()
     wild[np.abs(wild).argmin()] = 100 * np.abs(wild).max()
 
-    with_wild, halved = (
-        loss_of(chip.circuit, replace(points, current=current), truth, walk, generator)
-        for current in (wild, points.current / 2)
+    clean, with_wild, halved = (
+        loss_of(chip.circuit, replace(points, current=each), truth, walk, np.random.default_rng(4))
+        for each in (points.current, wild, points.current / 2)
     )
 
-    assert with_wild < 0.05**2
+    assert with_wild - clean < 0.01**2
     assert halved > 0.5 * np.mean((points.current / 2 / points.scale) ** 2)
