@@ -1,6 +1,7 @@
 """Small networks, and the statistical comparison, that the twin's tests share."""
 
 import numpy as np
+from scipy import stats
 
 
 def junction(first, second, attofarads, megohms):
@@ -42,13 +43,15 @@ def random_network(seed, particles=2):
     }
 
 
-def assert_agrees(estimate, exact, floor=0.0):
-    """Each value lies within 4.5 standard errors; many values must also scatter no more."""
+def assert_agrees(estimate, exact, floor=0.0, batches=32):
+    """Each value lies within 4.5 standard deviations; many values must also scatter no more."""
     value, error = estimate
     pulls = np.ravel((value - exact) / np.hypot(error, floor))
-    assert np.abs(pulls).max() < 4.5, pulls
+    # An error from a few batches is itself uncertain, which gives the pulls Student's long tails.
+    deviations = stats.norm.isf(stats.t.sf(np.abs(pulls), batches - 1))
+    assert deviations.max() < 4.5, pulls
     if pulls.size >= 8:
-        assert np.mean(pulls**2) < 1.1 + 5 * np.sqrt(2 / pulls.size), pulls
+        assert np.sum(deviations**2) < stats.chi2.isf(1e-5, pulls.size), pulls
 
 
 def whole(values):

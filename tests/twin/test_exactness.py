@@ -40,7 +40,7 @@ def assert_follows_master_equation(network, stimulus, cycles, reach):
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize(
     ("temperature", "reach", "cycles"),
-    [(0, 3, 2000), (0.1, 3, 2000), (4.2, 3, 2000), (77, 3, 1000), (300, 5, 300)],
+    [(0, 3, 3000), (0.1, 3, 3000), (4.2, 3, 3000), (77, 3, 1500), (300, 5, 450)],
 )
 def test_random_networks_follow_the_master_equation(seed, temperature, reach, cycles):
     voltages = [Constant()] * 8

@@ -67,7 +67,9 @@ def test_many_short_runs_have_no_bias_and_scatter_by_their_errors(temperature, t
     assert len(tallies()) == runs
     currents = np.array([trace.current for trace in traces])
     scatter = currents.std(axis=0, ddof=1)
-    assert_agrees((currents.mean(axis=0), scatter / np.sqrt(runs)), tunnel + displacement)
+    assert_agrees(
+        (currents.mean(axis=0), scatter / np.sqrt(runs)), tunnel + displacement, batches=runs
+    )
     stated = np.mean([trace.current_error**2 for trace in traces], axis=0)
     low, high = stats.chi2.interval(1 - 1e-5, runs - 1)
     assert np.all(
