@@ -28,13 +28,16 @@ def misfit_warning(comparison: Comparison, fitted: Collection[str]) -> str:
     """Return the likely causes of a mismatch; `fitted` names the parameters that were free."""
     verdict, network = comparison.verdict, comparison.twin.description.network
     causes = _clues(comparison, fitted)
-    if not fitted:
-        causes.append("other values of C_ij, C_i or R (`calibrate` fits them)")
-    causes.append(
-        "offset charges and unequal junctions, which real chips have (`calibrate --per-element`, "
-        "or `per_element=True` in Python, fits each of them; the option `effective` only gives "
-        "errors that include them)"
-    )
+    if comparison.twin.description.fit is not None:
+        causes.append("a chip that has changed since its survey (take a new one, and fit that)")
+    else:
+        if not fitted:
+            causes.append("other values of C_ij, C_i or R (`calibrate` fits them)")
+        causes.append(
+            "offset charges and unequal junctions, which real chips have (`calibrate "
+            "--per-element`, or `per_element=True` in Python, fits each of them; the option "
+            "`effective` only gives errors that include them)"
+        )
     if fitted:
         causes.append("a false minimum (try a larger budget, or another start)")
     causes.append(

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from calibration.loading import read_budget
 from calibration.parameters import Quantity, read_number
-from calibration.per_element.prediction import doubts_about, predict_currents
+from calibration.per_element.prediction import doubts_about, predict_currents, size_warnings
 from calibration.threads import thread_mapper
 from nanotwin.loading import load_device
 from nanotwin.report import write_new
@@ -158,6 +158,8 @@ def predict(
             "This twin has a single network, so the errors are only the noise of the simulation, "
             "and say nothing about a chip. A fit of every element gives a twin with members."
         )
+    else:
+        warnings += size_warnings(twin.network.particles)
     with thread_mapper(workers) as mapper:
         found = predict_currents(twin, conditions, seconds, mapper, progress)
     return Prediction(twin, conditions, found, warnings)

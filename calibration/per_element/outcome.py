@@ -6,6 +6,7 @@ import numpy as np
 
 from calibration.estimates import Estimates, Fitted
 from calibration.per_element.fit import ChipFit
+from calibration.per_element.prediction import size_warnings
 from twin.fit_settings import FitSettings
 from twin.settings import TwinSettings
 
@@ -134,4 +135,4 @@ def fit_warnings(fit: ChipFit) -> list[str]:
             "The twin misses by well more than the noise, so no element counts as determined. A "
             "larger budget, more points or a start laid out more like the chip may change that."
         )
-    return warnings
+    return warnings + size_warnings(fit.model.network.particles)

@@ -16,6 +16,8 @@ from twin.sensitivity_prediction import MemberCurrents, prediction_walk, simulat
 
 _POINTS_IN_A_TASK = 512
 _MOST_PARTICLES = 1024
+# The errors are known to hold for fits of about this size.
+_CHECKED_PARTICLES = 36
 
 
 def predict_currents(
@@ -45,6 +47,17 @@ def predict_currents(
     fit = twin.description.fit
     currents = MemberCurrents(*parts.reshape(2, len(members), -1))
     return currents.prediction(0.0 if fit is None else fit.error_scale)
+
+
+def size_warnings(particles: int) -> list[str]:
+    """Return the warning that a fit of so many particles needs, if any."""
+    if particles <= _CHECKED_PARTICLES:
+        return []
+    return [
+        f"With {particles:,} particles, the errors of this twin may be too small: on a simulated "
+        "9 x 9 chip, only three quarters of new points lay within two errors. Check them against "
+        "a fresh survey."
+    ]
 
 
 def doubts_about(twin: Twin, conditions: Conditions) -> list[list[str]]:

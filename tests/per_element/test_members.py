@@ -112,6 +112,31 @@ def test_a_description_says_that_its_elements_are_no_measurements():
     assert "no measurements" in nanotwin.describe(fitted()).warnings[0]
 
 
+def test_a_mismatch_with_a_fitted_twin_points_to_a_new_survey():
+    changed = nanotwin.Twin(temperature=4.2, network={"lattice": 2, "resistance": 250e6})
+    data = measured(changed, bias=[0.08, 0.09, 0.1], precision=0.02)
+
+    advice = " ".join(nanotwin.compare(data, fitted(0.1)).warnings)
+
+    assert "changed since its survey" in advice
+    assert "--per-element" not in advice
+
+
+@pytest.mark.parametrize(("size", "warned"), [(2, False), (7, True)])
+def test_a_prediction_warns_where_the_errors_are_unchecked(size, warned):
+    particles, junctions = size**2, 2 * size * (size - 1) + 8
+    member = {
+        "resistance_ratio": [1.1] * junctions,
+        "capacitance_ratio": [1] * (junctions + particles),
+        "offset_shift": [0] * particles,
+    }
+    fit = fitted().settings()["fit"] | {"members": [member] * 2}
+
+    found = nanotwin.predict({"U0": [0.1]}, fitted(network={"lattice": size}, fit=fit), budget=0.1)
+
+    assert any("may be too small" in line for line in found.warnings) == warned
+
+
 def test_members_survive_their_file():
     description = fitted().description
     values = tomllib.loads(description.to_toml())
