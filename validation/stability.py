@@ -1,9 +1,8 @@
 """How often a jump of five errors is found, and how often a steady chip is called unstable.
 
 Run `python -m validation.stability [RUNS] [WORD]`; a word picks the cases that hold it.
-The chip is a resistor with Gaussian noise. The jump comes at a random point, and its size is five
-standard errors of an ordinary point there. A cell that finds under 90 % of the jumps, or raises 5 %
-of false alarms, is marked with "?" if chance can explain that, and else with "!" and exit code 1.
+The chip is a resistor with Gaussian noise. The jump
+comes at a random point, and its size is five standard errors of an ordinary point there.
 """
 
 import sys
@@ -12,7 +11,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import binom
 
 from nanotwin import (
     DC,
@@ -32,7 +30,6 @@ from protocols.analysis.stability import check_stability, is_reference
 from protocols.trace import pool
 
 JUMP, LEAST_FOUND, MOST_ALARMS = 5.0, 0.9, 0.05
-CHANCE = 0.05
 # The noise of one repeat's mean, in A.
 NOISE = 1e-13
 
@@ -100,15 +97,6 @@ def alarms_on_the_twin(runs: int) -> float:
     return sum(run(sweep, twin).summary.stable is False for twin in twins) / runs
 
 
-def mark(found: float, alarms: float, runs: int) -> str:
-    """Return " " for a good cell, "?" for one that may be short by chance, and else "!"."""
-    if found >= LEAST_FOUND and alarms < MOST_ALARMS:
-        return " "
-    as_few = binom.cdf(round(found * runs), runs, LEAST_FOUND)
-    as_many = binom.sf(round(alarms * runs) - 1, runs, MOST_ALARMS)
-    return "!" if min(as_few, as_many) < CHANCE else "?"
-
-
 def main(runs: int, word: str) -> int:
     print(f"{runs} runs in each cell: jumps found / false alarms, in %")
     print(f"{'':40}{'2 repeats':>14}{'3':>14}{'8':>14}{'32':>14}{'8, uneven':>14}")
@@ -125,12 +113,13 @@ def main(runs: int, word: str) -> int:
                 )
                 for jump in (JUMP, 0.0)
             )
-            failed |= (sign := mark(found, alarms, runs)) == "!"
-            print(f"{100 * found:7.1f} /{100 * alarms:4.1f}{sign}", end="")
+            is_short = found < LEAST_FOUND or alarms >= MOST_ALARMS
+            failed |= is_short
+            print(f"{100 * found:7.1f} /{100 * alarms:4.1f}{'!' if is_short else ' '}", end="")
         print(flush=True)
     if word in "twin":
         alarms = alarms_on_the_twin(runs)
-        failed |= mark(1.0, alarms, runs) == "!"
+        failed |= alarms >= MOST_ALARMS
         print(f"A steady twin, in and out of blockade: {100 * alarms:.1f} % false alarms")
     return int(failed)
 
